@@ -1,0 +1,16 @@
+"""The shared solver. It knows no estimator, imports nothing from scikit-learn and never warns."""
+
+from .exact import ExactOracle
+from .framework import Oracle, accelerate
+from .monitor import Monitor
+from .problem import Problem
+from .settings import Progress, Result, Settings, Status
+
+__all__ = ["Problem", "Progress", "Result", "Settings", "Status", "solve"]
+
+
+def solve(problem: Problem, settings: Settings) -> Result:
+    """Minimise `problem`, which afterwards holds the best point, its certificate and bounds."""
+    monitor = Monitor(problem, settings)
+    oracle: Oracle = ExactOracle(problem, monitor)
+    return accelerate(oracle, monitor)

@@ -1,0 +1,60 @@
+"""Array types, and the few operations that dense and sparse matrices spell differently."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+
+Array: TypeAlias = np.ndarray
+Matrix: TypeAlias = Any  # a 2-D array or a CSR matrix, for which SciPy ships no types
+
+EPSILON = float(np.finfo(np.float64).eps)
+
+
+def stack_rows(matrices: Sequence[Matrix]) -> Matrix:
+    if any(sp.issparse(matrix) for matrix in matrices):
+        return sp.vstack([sp.csr_array(matrix) for matrix in matrices], format="csr")
+    return np.concatenate(matrices)
+
+
+def to_dense(matrix: Matrix) -> Array:
+    return matrix.toarray() if sp.issparse(matrix) else matrix
+
+
+def squared_norms(matrix: Matrix) -> Array:
+    if sp.issparse(matrix):
+        return np.asarray(matrix.multiply(matrix).sum(axis=1)).ravel()
+    return np.einsum("ij,ij->i", matrix, matrix)
+
+
+def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
+    """Multiply each row by its factor, in place."""
+    if sp.issparse(matrix):
+        matrix.data *= np.repeat(factors, np.diff(matrix.indptr))
+    else:
+        matrix *= factors[:, None]
+    return matrix
+
+
+def scaled_columns(matrix: Matrix, factors: Array) -> Matrix:
+    """A new matrix with each column multiplied by its factor."""
+    if sp.issparse(matrix):
+        data = matrix.data * factors[matrix.indices]
+        return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+    return matrix * factors
+
+
+def norm(vector: Array) -> float:
+    """The Euclidean norm, for entries whose squares would overflow or underflow too."""
+    largest = float(np.abs(vector).max(initial=0.0))
+    if largest == 0 or not math.isfinite(largest):
+        return largest
+    scaled = vector.ravel() / largest
+    return largest * math.sqrt(np.einsum("i,i", scaled, scaled))
+
+
+def unit_for(magnitude: float) -> float:
+    """The power of two that brings `magnitude` into [0.5, 1). Multiplying by it is exact."""
+    return math.ldexp(1.0, max(-1020, min(1020, -math.frexp(magnitude)[1])))

@@ -1,0 +1,139 @@
+"""Ball acceleration with momentum damping: the solver's only outer loop.
+
+This is Algorithm 1 of Carmon, Jambulapati, Jin and Sidford, "A Whole New Ball Game" (SODA 2024).
+It stops on the problem's proven gap, where the paper stops on a large enough weight.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from .arrays import Array
+from .monitor import Monitor
+from .settings import Result, Status
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Where the loop starts, or starts again.
+
+    Attributes
+    ----------
+    start : array
+        The first point and the first momentum point (x_0 and v_0).
+    radius : float
+        The radius of the oracle's balls (r).
+    weight : float
+        The first weight (A_0).
+    growth : float
+        A call's step as a fraction of the weight (a / A). The paper takes (r / R)^(2/3).
+    """
+
+    start: Array
+    radius: float
+    weight: float
+    growth: float
+
+
+@dataclass(frozen=True)
+class Call:
+    """One question to the oracle.
+
+    It asks for the minimiser z of ``(weight + step) * f(blend(z)) + damping * V(center, z)``,
+    with V the geometry's divergence, and a damping of at least 1 that is large enough to keep z
+    within `reach` of `center`.
+
+    Attributes
+    ----------
+    point, center : array
+        The current point and the momentum point (x_t and v_t).
+    weight, step : float
+        The weight so far and the step on offer (A_t and a_{t+1}).
+    radius : float
+        How far `blend(z)` may be from `blend(center)` (r).
+    """
+
+    point: Array
+    center: Array
+    weight: float
+    step: float
+    radius: float
+
+    @property
+    def fraction(self) -> float:
+        """The share of z in `blend(z)`."""
+        return self.step / (self.weight + self.step)
+
+    @property
+    def reach(self) -> float:
+        """How far z may be from `center` (rho)."""
+        return self.radius / self.fraction
+
+    def blend(self, z: Array) -> Array:
+        """The point at which the function is read (Phi_t)."""
+        return self.point + self.fraction * (z - self.point)
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The oracle's reply: the minimiser (z), the next momentum point (w) and the damping (c)."""
+
+    point: Array
+    center: Array
+    damping: float
+
+
+class Oracle(ABC):
+    """A ball-restricted proximal oracle, with the schedule of stages that suits it."""
+
+    @abstractmethod
+    def stages(self) -> Iterator[Stage]:
+        """The first stage, and then one per restart. If they run out, the run has stalled."""
+
+    @abstractmethod
+    def __call__(self, call: Call) -> Answer:
+        """Answer one call, or as much of it as the monitor allows."""
+
+    @abstractmethod
+    def review(self, point: Array, weight: float) -> bool:
+        """Bring the problem's bounds up to date after a call, and say if the stage goes on."""
+
+    def finish(self) -> None:  # noqa: B027
+        """Polish an answer that is proven already, if that is cheap."""
+
+    def counts(self) -> dict[str, float]:
+        return {}
+
+
+def iterate(stage: Stage, oracle: Oracle) -> Iterator[tuple[Array, Array, float]]:
+    """The point, the momentum point and the weight after each oracle call, without end."""
+    point = center = stage.start
+    weight = stage.weight
+    while True:
+        call = Call(point, center, weight, stage.growth * weight, stage.radius)
+        answer = oracle(call)
+        point = point + (call.blend(answer.point) - point) / answer.damping
+        center = answer.center
+        weight += call.step / answer.damping
+        yield point, center, weight
+
+
+def accelerate(oracle: Oracle, monitor: Monitor) -> Result:
+    """Iterate until the gap is proven, a cap is met, or the oracle has no stage left."""
+    status = _run(oracle, monitor)
+    if status.converged:
+        oracle.finish()
+    monitor.record()
+    return monitor.result(status, oracle.counts())
+
+
+def _run(oracle: Oracle, monitor: Monitor) -> Status:
+    for stage in oracle.stages():
+        for point, _, weight in iterate(stage, oracle):
+            monitor.calls += 1
+            goes_on = oracle.review(point, weight)
+            if status := monitor.proven() or monitor.capped():
+                return status
+            if not goes_on:
+                break
+    return Status.STALLED

@@ -1,0 +1,206 @@
+# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
+"""Passes over dense and CSR rows, on as many threads as OpenMP allows.
+
+`index` names the rows in play, or is None for all of them. The work is cut into chunks that
+depend on the shape alone, so no result depends on the number of threads.
+"""
+
+import os
+
+import numpy as np
+
+cimport openmp
+from cython.parallel cimport prange
+from libc.math cimport INFINITY
+from libc.stdint cimport int8_t, int32_t, int64_t
+
+
+cdef extern from "passes.h" nogil:
+    ctypedef struct Dense:
+        const void *data
+        Py_ssize_t row_stride, column_stride, n_columns
+        const int64_t *index
+        int single
+    void dense_sums(const Dense *, Py_ssize_t, Py_ssize_t, const double *, const double *,
+                    int, double *)
+    void dense_combine(const Dense *, Py_ssize_t, Py_ssize_t, const double *, const double *,
+                       double *)
+    void dense_gather(const Dense *, Py_ssize_t, Py_ssize_t, const double *, double, double *)
+
+
+ctypedef fused real:
+    float
+    double
+
+ctypedef fused integer:
+    int32_t
+    int64_t
+
+cdef enum:
+    ENTRIES_PER_THREAD = 100000  # below this, waking a thread costs more than it saves
+    ENTRIES_PER_CHUNK = 32768
+    COMBINE_PARTS = 16
+
+cdef bint forked = False
+
+
+def _note_fork():
+    # GNU OpenMP hangs in a forked child whose parent has used threads.
+    global forked
+    forked = True
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
+
+
+cpdef int thread_count(Py_ssize_t entries) noexcept nogil:
+    """The number of threads that a pass over this many entries uses."""
+    if forked:
+        return 1
+    return max(1, min(openmp.omp_get_max_threads(), entries // ENTRIES_PER_THREAD))
+
+
+cdef Dense describe(const real[:, :] X, const int64_t[::1] index) noexcept:
+    cdef Dense rows
+    rows.data = &X[0, 0]
+    rows.row_stride = X.strides[0] // <Py_ssize_t>sizeof(real)
+    rows.column_stride = X.strides[1] // <Py_ssize_t>sizeof(real)
+    rows.n_columns = X.shape[1]
+    rows.index = NULL if index is None else &index[0]
+    rows.single = real is float
+    return rows
+
+
+cdef inline Py_ssize_t chunk_rows(const Dense *rows) noexcept nogil:
+    if rows.column_stride != 1:
+        return 2048
+    return min(2048, 4 * (1 + ENTRIES_PER_CHUNK // (4 * rows.n_columns)))
+
+
+def sums(const real[:, :] X, const int64_t[::1] index, const double[::1] shift,
+         const double[::1] factor, bint square, double[::1] out):
+    """out = (((X[index] - shift) * factor) ** (2 if square else 1)).sum(axis=1)"""
+    cdef Dense rows = describe(X, index)
+    cdef Py_ssize_t n = out.shape[0], size = chunk_rows(&rows), chunk
+    cdef int threads = thread_count(n * rows.n_columns)
+    for chunk in prange((n + size - 1) // size, nogil=True, schedule="dynamic",
+                        num_threads=threads):
+        dense_sums(&rows, chunk * size, min(n, (chunk + 1) * size), &shift[0], &factor[0],
+                   square, &out[0])
+
+
+def gather(const real[:, :] X, const int64_t[::1] index, const double[::1] shift, double unit,
+           double[:, ::1] out):
+    """out = (X[index] - shift) * unit"""
+    cdef Dense rows = describe(X, index)
+    cdef Py_ssize_t n = out.shape[0], size = chunk_rows(&rows), chunk
+    cdef int threads = thread_count(n * rows.n_columns)
+    for chunk in prange((n + size - 1) // size, nogil=True, schedule="dynamic",
+                        num_threads=threads):
+        dense_gather(&rows, chunk * size, min(n, (chunk + 1) * size), &shift[0], unit, &out[0, 0])
+
+
+def combine(const real[:, :] X, const int64_t[::1] index, const double[::1] shift,
+            const double[::1] weights):
+    """weights @ (X[index] - shift)"""
+    cdef Dense rows = describe(X, index)
+    cdef Py_ssize_t n = weights.shape[0], part
+    cdef Py_ssize_t parts = min(<Py_ssize_t>COMBINE_PARTS, 1 + n // 64)
+    cdef int threads = thread_count(n * rows.n_columns)
+    # The padding keeps two threads off one cache line.
+    partial = np.zeros((parts, rows.n_columns + 8))
+    cdef double[:, ::1] out = partial
+    for part in prange(parts, nogil=True, schedule="dynamic", num_threads=threads):
+        dense_combine(&rows, part * n // parts, (part + 1) * n // parts, &shift[0], &weights[0],
+                      &out[part, 0])
+    return partial[:, :rows.n_columns].sum(axis=0)
+
+
+def sparse_products(const real[::1] data, const integer[::1] columns, const integer[::1] starts,
+                    const int64_t[::1] index, const double[::1] shift, const double[::1] factor,
+                    double[::1] out):
+    """out = (X[index] - shift) @ factor, where only stored entries are shifted."""
+    cdef Py_ssize_t n = out.shape[0], i, row, at
+    cdef bint subset = index is not None, shifted = shift is not None
+    cdef int threads = thread_count(4 * n * data.shape[0] // starts.shape[0])
+    cdef double total
+    for i in prange(n, nogil=True, schedule="dynamic", chunksize=256, num_threads=threads):
+        row = index[i] if subset else i
+        total = 0
+        if shifted:
+            for at in range(starts[row], starts[row + 1]):
+                total = total + (data[at] - shift[columns[at]]) * factor[columns[at]]
+        else:
+            for at in range(starts[row], starts[row + 1]):
+                total = total + data[at] * factor[columns[at]]
+        out[i] = total
+
+
+cdef inline double sum_error(double a, double b, double total) noexcept nogil:
+    """What rounding took from total = a + b (Knuth's two-sum)."""
+    cdef double part = total - a
+    return (a - (total - part)) + (b - part)
+
+
+def sparse_distances(const real[::1] data, const integer[::1] columns, const integer[::1] starts,
+                     const int64_t[::1] index, const double[::1] center,
+                     const double[::1] squares, double unit, double[::1] out):
+    """out = (((X[index] - center) * unit) ** 2).sum(axis=1), given squares = (center * unit)**2.
+
+    The columns that a row lacks contribute all the squares less those of the columns that it
+    has. Both sums are compensated, so that a centre far from the origin cancels cleanly.
+    """
+    cdef Py_ssize_t n = out.shape[0], i, row, at
+    cdef bint subset = index is not None
+    cdef int threads = thread_count(4 * n * data.shape[0] // starts.shape[0])
+    cdef double all_high = 0, all_low = 0, high, low, stored, total, difference
+    for at in range(squares.shape[0]):
+        total = all_high + squares[at]
+        all_low += sum_error(all_high, squares[at], total)
+        all_high = total
+    for i in prange(n, nogil=True, schedule="dynamic", chunksize=256, num_threads=threads):
+        row = index[i] if subset else i
+        stored = 0
+        high = 0
+        low = 0
+        for at in range(starts[row], starts[row + 1]):
+            difference = (data[at] - center[columns[at]]) * unit
+            stored = stored + difference * difference
+            total = high + squares[columns[at]]
+            low = low + sum_error(high, squares[columns[at]], total)
+            high = total
+        out[i] = stored + max(0.0, (all_high - high) + (all_low - low))
+
+
+def sparse_combine(const real[::1] data, const integer[::1] columns, const integer[::1] starts,
+                   const int64_t[::1] index, const double[::1] shift, const double[::1] weights):
+    """weights @ (X[index] - shift), where only stored entries are shifted."""
+    result = np.zeros(shift.shape[0])
+    cdef double[::1] out = result
+    cdef Py_ssize_t i, row, at
+    cdef bint subset = index is not None
+    with nogil:
+        for i in range(weights.shape[0]):
+            if weights[i] != 0:
+                row = index[i] if subset else i
+                for at in range(starts[row], starts[row + 1]):
+                    out[columns[at]] += weights[i] * (data[at] - shift[columns[at]])
+    return result
+
+
+def class_shortfalls(double[::1] scores, const int8_t[::1] signs, double intercept):
+    """Overwrite scores with -signs * (scores + intercept).
+
+    Returns the largest -signs * scores of the positive class and of the negative class.
+    """
+    cdef double positive = -INFINITY, negative = -INFINITY, value
+    cdef double[2] hide = [0, -INFINITY]  # a look-up, because the signs defeat branch prediction
+    cdef Py_ssize_t i
+    with nogil:
+        for i in range(scores.shape[0]):
+            value = -signs[i] * scores[i]
+            positive = max(positive, value + hide[signs[i] < 0])
+            negative = max(negative, value + hide[signs[i] > 0])
+            scores[i] = value - signs[i] * intercept
+    return positive, negative

@@ -1,0 +1,79 @@
+"""The clock, the history and the stopping rule of one run."""
+
+import time
+
+import numpy as np
+
+from .problem import Problem
+from .settings import Progress, Result, Settings, Status
+
+HEARTBEAT = 0.5  # seconds that an observer waits for news, at most
+
+
+class Monitor:
+    """Watches a problem's bounds. Every long loop asks it, often, whether to go on."""
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        self.problem = problem
+        self.settings = settings
+        self.calls = 0
+        self._interruption: Status | None = None
+        self._start = self._last_news = time.monotonic()
+        self._history: list[tuple[float, float, float, float]] = []
+
+    @property
+    def eps(self) -> float:
+        return self.settings.eps
+
+    def record(self) -> None:
+        """Add the bounds to the history, and show them to the observer."""
+        problem = self.problem
+        elapsed = time.monotonic() - self._start
+        self._history.append((elapsed, problem.passes, problem.lower, problem.upper))
+        self._notify()
+
+    def interrupted(self) -> bool:
+        """Whether time is up or the observer asked to stop."""
+        now = time.monotonic()
+        if now - self._last_news > HEARTBEAT:
+            self._notify()
+        deadline = self.settings.deadline
+        if self._interruption is None and deadline is not None and now >= deadline:
+            self._interruption = Status.MAX_TIME
+        return self._interruption is not None
+
+    def proven(self) -> Status | None:
+        """The reason why the bounds are good enough, if they are."""
+        problem = self.problem
+        if problem.point is None:
+            return None
+        if not problem.is_zero and problem.gap <= self.eps:
+            return Status.SOLVED
+        if problem.at_rounding_level:
+            return Status.ROUNDING
+        if self.settings.stochastic and problem.is_negligible(self.eps):
+            return Status.NEGLIGIBLE
+        return None
+
+    def capped(self) -> Status | None:
+        """The cap that forbids another oracle call, if any does."""
+        if self.interrupted():
+            return self._interruption
+        max_iter = self.settings.max_iter
+        return Status.MAX_ITER if max_iter is not None and self.calls >= max_iter else None
+
+    def result(self, status: Status, counts: dict[str, float]) -> Result:
+        columns = np.array(self._history).T.copy()
+        history = dict(zip(("time", "passes", "lower", "upper"), columns, strict=True))
+        return Result(status, self.problem.gap, self.calls, self.problem.passes, history, counts)
+
+    def _notify(self) -> None:
+        self._last_news = time.monotonic()
+        if self.settings.observer is None:
+            return
+        problem, elapsed = self.problem, self._last_news - self._start
+        progress = Progress(
+            self.calls, elapsed, problem.passes, problem.lower, problem.upper, problem.gap
+        )
+        if self.settings.observer(progress) and self._interruption is None:
+            self._interruption = Status.CANCELLED

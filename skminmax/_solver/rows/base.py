@@ -1,0 +1,84 @@
+"""The one interface through which the solver reads data."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import TypeAlias, TypeVar
+
+import numpy as np
+
+from ..arrays import Array
+from .block import Block
+
+T = TypeVar("T")
+Side: TypeAlias = dict[str, Array]
+
+
+class Rows(ABC):
+    """The rows of a data set, wherever they are stored.
+
+    Tasks may run in other processes. They must be pure, close over small values only, and
+    return small values: a block in a result is `detach`-ed first.
+
+    Attributes
+    ----------
+    n_rows, n_features : int
+        The number of rows in play, and their length.
+    rows_read : int
+        How many rows have been read so far.
+    """
+
+    n_rows: int
+    n_features: int
+    rows_read: int = 0
+
+    @property
+    def passes(self) -> float:
+        return self.rows_read / self.n_rows
+
+    @abstractmethod
+    def reduce(self, task: Callable[[Block], T], merge: Callable[[T, T], T]) -> T:
+        """One pass: run `task` on every block, none of them empty, and merge results in order."""
+
+    @abstractmethod
+    def derive(self, relabel: Callable[[Side], tuple[Array | None, Side]]) -> Rows:
+        """A view with other side arrays and perhaps fewer rows, whose `rows_read` starts at 0.
+
+        `relabel` maps a block's side arrays to a mask of the rows to keep (None for all) and to
+        the new side arrays, which still have an entry for every row. Ids stay as they are.
+        """
+
+    @abstractmethod
+    def sample(self, count: int, by: str | None = None) -> Block:
+        """About `count` rows spread over the data, always the same, and all if there are no more.
+
+        With `by`, that many for each distinct value of this side array.
+        """
+
+    def in_memory(self) -> Block | None:
+        """All the rows as one block with random access, if the storage allows that."""
+        return None
+
+
+def spread(n: int, count: int) -> Array:
+    """One position from each of `count` equal runs of range(n), at offsets with no period."""
+    if count >= n:
+        return np.arange(n)
+    edges = np.arange(count + 1) * n // count
+    golden = np.arange(count) * 0.6180339887498949 % 1
+    return edges[:-1] + (golden * np.diff(edges)).astype(np.int64)
+
+
+def sample_block(block: Block, count: int, by: str | None = None) -> Block:
+    """`Rows.sample` of one block."""
+    if by is None:
+        return block if count >= len(block) else block.select(spread(len(block), count))
+    labels = block.side[by]
+    chosen, left = [], np.ones(len(labels), dtype=bool)
+    while left.any():
+        same = labels == labels[left.argmax()]
+        members = np.flatnonzero(same)
+        chosen.append(members[spread(len(members), count)])
+        left &= ~same
+    return block.select(np.sort(np.concatenate(chosen)))
