@@ -1,0 +1,1 @@
+"""Benchmarks of skminmax against other solvers. Run ``python -m benchmarks --help``."""
