@@ -1,0 +1,50 @@
+"""The proven gap against time, from the history of each fit."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from .contest import PROOF_TOLERANCE
+from .runner import Case, Runner
+from .sections import WITH_TARGET
+from .workloads import WORKLOADS, Unavailable
+
+FLOOR = 1e-16  # smaller gaps, and zero, are drawn here
+TITLES = {
+    "ball": "Enclosing ball",
+    "svm": "Hard-margin SVM",
+    "regression": "Minimax regression",
+    "game": "Matrix game",
+}
+
+
+def _curve(runner: Runner, name: str) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return milliseconds and relative gaps, from the first moment when both bounds are finite."""
+    try:
+        outcome = runner.run(Case(name)).ours
+    except Unavailable:
+        return None
+    if outcome.quality is None or (history := outcome.run.result.history) is None:
+        return None
+    known = np.isfinite(history["upper"]) & np.isfinite(history["lower"])
+    gaps = (history["upper"][known] - history["lower"][known]) / outcome.quality.scale
+    return 1e3 * history["time"][known], np.maximum(gaps, FLOOR)
+
+
+def draw_convergence(runner: Runner, path: Path) -> None:
+    """Save a panel for each problem, with a line for each workload."""
+    figure = Figure(figsize=(9, 6.5), layout="constrained")
+    panels = figure.subplots(2, 2, sharey=True)
+    for axes, (problem, title) in zip(panels.flat, TITLES.items(), strict=True):
+        for name in runner.workloads or WITH_TARGET:
+            if WORKLOADS[name].problem == problem and (curve := _curve(runner, name)):
+                axes.plot(*curve, marker="o", markersize=3, label=name)
+        if axes.lines:
+            axes.set(xscale="log", yscale="log")
+            axes.legend(fontsize="small", loc="lower left")
+        axes.axhline(PROOF_TOLERANCE, color="grey", linestyle=":")
+        axes.set_title(title)
+    figure.supxlabel("Time in the solver (ms)")
+    figure.supylabel("Proven relative gap (dotted: the default eps)")
+    figure.savefig(path, dpi=130)
