@@ -11,7 +11,7 @@ import numpy as np
 
 from .arrays import Array
 from .domain import Domain
-from .rows import Block, Frame
+from .rows import Block, Frame, Rows
 
 if TYPE_CHECKING:
     from .monitor import Monitor
@@ -176,6 +176,8 @@ class LinearForm:
         each better point.
     homogeneous : bool
         Whether only the direction of x matters. The domain is then the unit ball.
+    rows : Rows or None
+        Whose `rows_read` counts the rows that the oracle reads from `block`.
     """
 
     block: Block
@@ -190,6 +192,7 @@ class LinearForm:
     curvature: float | Array = 0.0
     restarts: bool = False
     homogeneous: bool = False
+    rows: Rows | None = None
 
 
 class SmoothForm(ABC):
