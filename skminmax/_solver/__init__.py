@@ -1,10 +1,11 @@
 """The shared solver. It knows no estimator, imports nothing from scikit-learn and never warns."""
 
 from .exact import ExactOracle
-from .framework import Oracle, accelerate
+from .framework import accelerate
 from .monitor import Monitor
 from .problem import Problem
 from .settings import Progress, Result, Settings, Status
+from .stochastic import StochasticOracle
 
 __all__ = ["Problem", "Progress", "Result", "Settings", "Status", "solve"]
 
@@ -12,5 +13,5 @@ __all__ = ["Problem", "Progress", "Result", "Settings", "Status", "solve"]
 def solve(problem: Problem, settings: Settings) -> Result:
     """Minimise `problem`, which afterwards holds the best point, its certificate and bounds."""
     monitor = Monitor(problem, settings)
-    oracle: Oracle = ExactOracle(problem, monitor)
-    return accelerate(oracle, monitor)
+    oracle = StochasticOracle if settings.stochastic else ExactOracle
+    return accelerate(oracle(problem, monitor), monitor)

@@ -1,0 +1,202 @@
+"""The functions under the maximum, as the sampler reads them.
+
+A *position* is a row's place in the block. A *key* names a function: it is the position, or for
+two-sided rows twice the position, plus one for the row's negative.
+"""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from ..arrays import Array, Matrix, scale_rows
+from ..kernels.walks import Tangents
+from ..problem import LinearForm
+from ..rows import Block
+from ..rows.frame import reject_non_finite
+
+POOL_ENTRIES = 2**22  # of the dense rows that are kept ready for the compiled loop
+POOL_ROWS = 64  # at least, however long a row is
+
+
+class Functions(ABC):
+    """A linear model of every function, and the true tangents of those that are drawn.
+
+    Attributes
+    ----------
+    n_rows, dimension : int
+    groups : list of arrays
+        The positions under each maximum.
+    row_length : float
+        The entries that a slope stores, on average.
+    two_sided, homogeneous, restarts, curvature
+        As in `LinearForm`.
+    version : int
+        Goes up whenever the linear model changes.
+    """
+
+    n_rows: int
+    dimension: int
+    groups: list[Array]
+    row_length: float
+    two_sided = False
+    homogeneous = False
+    restarts = False
+    curvature: float | Array = 0.0
+    version = 0
+
+    @property
+    def smoothness(self) -> float:
+        return 0.0
+
+    @property
+    def batch_limit(self) -> int:
+        """The most positions that `tangents` takes at once."""
+        return max(POOL_ROWS, int(POOL_ENTRIES / max(self.row_length, 1)))
+
+    def approach(self, x: Array, temperature: float) -> None:  # noqa: B027
+        """Make the linear model good at `x`, to about one temperature."""
+
+    @abstractmethod
+    def values(self, x: Array, positions: Array | None = None) -> Array:
+        """The linear model at `x`, of these rows or of all."""
+
+    @abstractmethod
+    def slopes(self, positions: Array) -> Matrix:
+        """The linear model's slopes, as a new matrix."""
+
+    @abstractmethod
+    def few_products(self, positions: Array, columns: Array, entries: Array) -> Array:
+        """``slopes(positions)[:, columns] @ entries``, from those columns alone if that helps."""
+
+    @abstractmethod
+    def tangents(self, x: Array, positions: Array) -> tuple[Tangents, Array]:
+        """The functions' tangents at `x`, and the slot of each position among them."""
+
+    @abstractmethod
+    def certify(self, keys: Array, weights: Array, x: Array, tolerance: float) -> None:
+        """Offer dual weights to the problem. `x` is near their sum's minimiser."""
+
+    def count(self, rows: float) -> None:  # noqa: B027
+        """Add rows that were read to the problem's passes."""
+
+
+class LinearFunctions(Functions):
+    """The rows of a `LinearForm`, which are their own linear model."""
+
+    def __init__(self, form: LinearForm) -> None:
+        self._form = form
+        block = form.block
+        self.n_rows, self.dimension = len(block), len(form.domain.center)
+        self._block = Block(block.X, block.index)  # without side arrays, it is cheaper to select
+        self._shift = form.frame.shift if form.frame.shift.any() else None
+        self.two_sided, self.homogeneous = form.two_sided, form.homogeneous
+        self.restarts, self.curvature = form.restarts, form.curvature
+        if form.groups is None:
+            self.groups = [np.arange(self.n_rows)]
+        else:
+            self.groups = [np.flatnonzero(form.groups == group) for group in (0, 1)]
+        self._sparse = block.sparse and form.basis is None
+        self.row_length = block.X.nnz / block.X.shape[0] if self._sparse else self.dimension
+        if not self._sparse:
+            self._pool = np.empty((min(self.n_rows, self.batch_limit), self.dimension))
+            self._pool_offsets = np.empty(len(self._pool))
+            self._pooled = Tangents(self._pool, self._pool_offsets)
+            self._slots = np.full(self.n_rows, -1)
+            self._filled = 0
+
+    def values(self, x: Array, positions: Array | None = None) -> Array:
+        form, chosen = self._form, slice(None) if positions is None else positions
+        if not x.any():
+            return np.array(form.offsets[chosen], dtype=np.float64)
+        block = self._read(positions)
+        n_columns = block.X.shape[1]
+        vector = x if form.basis is None else form.basis @ x
+        values = block.products(vector[:n_columns] * form.frame.unit, self._shift)
+        if not np.isfinite(values).all():
+            reject_non_finite(block)
+        if len(vector) > n_columns:
+            values += vector[-1]
+        values *= form.factors[chosen]
+        values += form.offsets[chosen]
+        return values
+
+    def slopes(self, positions: Array) -> Matrix:
+        form, block = self._form, self._read(positions)
+        slopes = block.matrix(self._shift, form.frame.unit)
+        if not np.isfinite(slopes.data if block.sparse else slopes).all():
+            reject_non_finite(block)
+        if form.basis is not None:
+            n_columns = block.X.shape[1]
+            slopes = np.ascontiguousarray(slopes @ form.basis[:n_columns])
+            if len(form.basis) > n_columns:
+                slopes += form.basis[-1]
+        return scale_rows(slopes, form.factors[positions])
+
+    def few_products(self, positions: Array, columns: Array, entries: Array) -> Array:
+        form, block = self._form, self._block.select(positions)
+        if block.sparse or form.basis is not None:
+            vector = np.bincount(columns, entries, self.dimension)
+            return self.values(vector, positions) - form.offsets[positions]
+        self.count(len(positions) * len(columns) / self.dimension)
+        products = column_products(block.X, block.ids, columns, entries, form.frame.shift)
+        return products * form.frame.unit * form.factors[positions]
+
+    def tangents(self, x: Array, positions: Array) -> tuple[Tangents, Array]:
+        if self._sparse:
+            distinct, slots = distinct_positions(positions)
+            offsets = np.asarray(self._form.offsets[distinct], dtype=np.float64)
+            return Tangents(self.slopes(distinct), offsets), slots
+        # Few rows are drawn, again and again: each is shifted, scaled and whitened only once.
+        slots = self._slots[positions]
+        if slots.min() < 0:
+            missing = np.unique(positions[slots < 0])
+            if self._filled + len(missing) > len(self._pool):
+                self._slots.fill(-1)
+                self._filled, missing = 0, np.unique(positions)
+            first, self._filled = self._filled, self._filled + len(missing)
+            self._pool[first : self._filled] = self.slopes(missing)
+            self._pool_offsets[first : self._filled] = self._form.offsets[missing]
+            self._slots[missing] = np.arange(first, self._filled)
+            slots = self._slots[positions]
+        return self._pooled, slots
+
+    def certify(self, keys: Array, weights: Array, x: Array, tolerance: float) -> None:
+        # The slope is summed afresh from the rows, so no bound rests on the walk's own sums.
+        form = self._form
+        positions, negative = np.divmod(keys, 2) if self.two_sided else (keys, 0)
+        signed = weights * (1 - 2 * negative)
+        scaled = signed * form.factors[positions]
+        slope = self._read(positions).combine(scaled, self._shift) * form.frame.unit
+        if form.basis is not None:
+            slope = np.append(slope, scaled.sum())[: len(form.basis)] @ form.basis
+        ids = form.block.ids[positions]
+        offset = float(signed @ form.offsets[positions])
+        form.certifier.certify(
+            2 * ids + negative if self.two_sided else ids, weights, slope, offset
+        )
+
+    def count(self, rows: float) -> None:
+        if self._form.rows is not None:
+            self._form.rows.rows_read += math.ceil(rows)
+
+    def _read(self, positions: Array | None) -> Block:
+        block = self._block if positions is None else self._block.select(positions)
+        self.count(len(block))
+        return block
+
+
+def distinct_positions(positions: Array) -> tuple[Array, Array]:
+    """The distinct values, and an array like `positions` that indexes them."""
+    distinct, slots = np.unique(positions, return_inverse=True)
+    return distinct, slots.reshape(positions.shape)
+
+
+def column_products(
+    X: Array, rows: Array, columns: Array, entries: Array, shift: Array | None = None
+) -> Array:
+    """``(X - shift)[rows][:, columns] @ entries``, which reads no other entry of `X`."""
+    run = max(1, 2**16 // len(columns))
+    center = 0.0 if shift is None else shift[columns]
+    runs = (rows[first : first + run, None] for first in range(0, len(rows), run))
+    return np.concatenate([(X[some, columns] - center) @ entries for some in runs])

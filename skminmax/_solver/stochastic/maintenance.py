@@ -1,0 +1,225 @@
+"""Matrix-vector maintenance: the values of the highest functions along a walk.
+
+As in the paper, level l has a reference point and the values there. It holds while the walk
+stays within a leash that doubles with l, and is then refreshed from the lowest level that still
+holds. Unlike in the paper, a level keeps only the rows that can come near the top while it holds.
+"""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from .estimators import Estimators
+from .functions import Functions
+from .geometry import Geometry
+
+SKETCH_ERROR = 0.25  # an estimator's standard error, in temperatures
+FEWEST_LEVELS = 8
+FULL_PASS = 0.6  # from this share of the rows on, an exact refresh reads all and resets all levels
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """How closely values are kept, and so how closely samples follow the softmax.
+
+    Attributes
+    ----------
+    slack : float
+        How far a value may move, in temperatures, before the lowest level is refreshed.
+    window, margin : float
+        A level keeps the rows within `window` temperatures plus `margin` of its slacks of the top.
+    headroom : float
+        The error, in temperatures, that the rejection step corrects in full.
+    measured : bool
+        Whether values are taken to move as fast as they were last seen to, and not as fast as
+        the length of a row allows.
+    """
+
+    slack: float
+    window: float
+    margin: float
+    headroom: float
+    measured: bool
+
+
+TYPICAL = Accuracy(slack=2.0, window=8.0, margin=1.0, headroom=1.0, measured=True)
+WORST_CASE = Accuracy(slack=0.5, window=20.0, margin=4.0, headroom=2.0, measured=False)
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """Some rows of one group, and their values."""
+
+    positions: Array
+    values: Array
+
+
+@dataclass(frozen=True)
+class Level:
+    """Values at `reference`. They move by `speed` per unit of distance, and may move by `slack`."""
+
+    reference: Array
+    slack: float
+    speed: float
+    groups: tuple[Candidates, ...]
+
+    @property
+    def leash(self) -> float:
+        return self.slack / self.speed
+
+
+class Maintenance:
+    """The levels, from the one that has all the rows down to the one that the sampler reads.
+
+    Attributes
+    ----------
+    temperature : float
+        The unit of error. It may only fall.
+    lipschitz : float
+        The size of a typical slope near the top, in the dual norm.
+    levels : tuple of Level
+        Levels never change, so this tuple can be kept and put back to rewind the walk.
+    refreshes : Counter
+        How often each level was the highest one refreshed. The lowest is level 0.
+    estimates : int
+        How many products came from an estimator.
+    """
+
+    def __init__(
+        self,
+        functions: Functions,
+        geometry: Geometry,
+        estimators: Estimators | None,
+        accuracy: Accuracy,
+    ) -> None:
+        self.functions, self.geometry, self.accuracy = functions, geometry, accuracy
+        self._estimators = estimators
+        self._version = functions.version
+        self.temperature = self.lipschitz = 1.0
+        self.levels: tuple[Level, ...] = ()
+        self.refreshes: Counter[int] = Counter()
+        self.estimates = 0
+
+    def query(self, x: Array) -> Level:
+        """The lowest level, brought up to date for `x`."""
+        self.functions.approach(x, self.temperature)
+        if self._version != self.functions.version or not self.levels:
+            self.rebuild(x)
+            return self.levels[-1]
+        held, distance, reference = len(self.levels), 0.0, None
+        while held:
+            level = self.levels[held - 1]
+            if level.reference is not reference:
+                reference = level.reference
+                distance = self.geometry.norm(x - reference)
+            if distance <= level.leash:
+                break
+            held -= 1
+        if not held:
+            self._refresh(x, 1, distance, self._speed(self.levels[0]), exact=True)
+        elif level.slack > self.accuracy.slack * self.temperature:
+            self._refresh(x, held, distance, self._speed(level), exact=False)
+        return self.levels[-1]
+
+    def rebuild(self, x: Array) -> None:
+        """Read all the rows at `x`, and start every level from there."""
+        speed = self.levels[-1].speed if self.levels else self.lipschitz
+        self._start(x, self._read_all(x), speed)
+
+    def distrust(self, x: Array) -> None:
+        """The lowest level was further off than it should be: refresh it, on a shorter leash."""
+        speed, held = self.levels[-1].speed, max(1, len(self.levels) - 1)
+        distance = self.geometry.norm(x - self.levels[held - 1].reference)
+        self._refresh(x, held, distance, min(2 * speed, max(speed, self.lipschitz)), exact=True)
+
+    def heights(self, candidates: Candidates) -> Array:
+        """What each row contributes to the maximum."""
+        return np.abs(candidates.values) if self.functions.two_sided else candidates.values
+
+    def _speed(self, parent: Level) -> float:
+        """The least speed to assume for the levels under this one."""
+        if not self.accuracy.measured:
+            return self.lipschitz
+        return max(parent.speed / 2, self.lipschitz / math.sqrt(self.functions.dimension))
+
+    def _refresh(self, x: Array, held: int, distance: float, speed: float, exact: bool) -> None:
+        """Replace the levels under the first `held` ones, whose last is `distance` away."""
+        parent = self.levels[held - 1]
+        groups = None if exact else self._estimate(x, parent, distance)
+        everything = False
+        if groups is None:
+            size = sum(len(group.positions) for group in parent.groups)
+            if everything := size >= FULL_PASS * self.functions.n_rows:
+                parent = self.levels[0]
+                distance, groups = self.geometry.norm(x - parent.reference), self._read_all(x)
+            else:
+                groups = tuple(self._read(x, group.positions) for group in parent.groups)
+            if self.accuracy.measured and distance * self.lipschitz > self.temperature / 8:
+                for old, new in zip(parent.groups, groups, strict=True):
+                    speed = max(speed, self._movement(new.values - old.values) / distance)
+        if everything:
+            self._start(x, groups, speed)
+        else:
+            finest = self.accuracy.slack * self.temperature
+            count = max(1, round(math.log2(parent.slack / finest)))
+            self.levels = self.levels[:held] + self._ladder(x, groups, speed, count)
+
+    def _estimate(self, x: Array, parent: Level, distance: float) -> tuple[Candidates, ...] | None:
+        """The parent's values moved to `x` by estimators, unless exact products serve better."""
+        if self._estimators is None:
+            return None
+        if distance == 0:
+            return parent.groups
+        accuracy = min(1.0, SKETCH_ERROR * self.temperature / (self.lipschitz * distance))
+        positions = np.concatenate([group.positions for group in parent.groups])
+        estimator = self._estimators.choose(positions, accuracy)
+        if estimator is None:
+            return None
+        self.estimates += 1
+        changes = estimator.query(positions, x - parent.reference)
+        split = len(parent.groups[0].positions)
+        pairs = zip(parent.groups, (changes[:split], changes[split:]), strict=False)
+        return tuple(Candidates(old.positions, old.values + change) for old, change in pairs)
+
+    def _movement(self, changes: Array) -> float:
+        """How far values moved against each other: a change common to all does not count."""
+        low, high = float(changes.min()), float(changes.max())
+        return max(high, -low) if self.functions.two_sided else (high - low) / 2
+
+    def _read(self, x: Array, positions: Array) -> Candidates:
+        return Candidates(positions, self.functions.values(x, positions))
+
+    def _read_all(self, x: Array) -> tuple[Candidates, ...]:
+        values = self.functions.values(x)
+        return tuple(
+            Candidates(positions, values[positions]) for positions in self.functions.groups
+        )
+
+    def _start(self, x: Array, groups: tuple[Candidates, ...], speed: float) -> None:
+        self._version = self.functions.version
+        spread = max(float(np.ptp(self.heights(group))) for group in groups)
+        ratio = spread / (self.accuracy.margin * self.accuracy.slack * self.temperature)
+        count = max(FEWEST_LEVELS, math.frexp(ratio)[1] + 2)
+        self.levels = self._ladder(x, groups, speed, count)
+
+    def _ladder(
+        self, x: Array, groups: tuple[Candidates, ...], speed: float, count: int
+    ) -> tuple[Level, ...]:
+        """The lowest `count` levels at `x`, each screened from the one above."""
+        self.refreshes[count - 1] += 1
+        accuracy, levels, screened = self.accuracy, [], list(groups)
+        heights = [self.heights(group) for group in groups]
+        extremes = [(float(height.min()), float(height.max())) for height in heights]
+        for rank in reversed(range(count)):
+            slack = accuracy.slack * self.temperature * 2.0**rank
+            depth = accuracy.window * self.temperature + accuracy.margin * slack
+            for at, (low, top) in enumerate(extremes):
+                if low < top - depth:
+                    group, near = screened[at], (heights[at] >= top - depth).nonzero()[0]
+                    screened[at] = Candidates(group.positions[near], group.values[near])
+                    heights[at] = self.heights(screened[at])
+            levels.append(Level(x, slack, speed, tuple(screened)))
+        return tuple(levels)

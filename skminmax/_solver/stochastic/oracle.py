@@ -1,0 +1,168 @@
+"""The stochastic ball oracle (Algorithm 2 of the paper), and the schedule that it runs on.
+
+The structure is the paper's and the constants are not: doc/method.rst lists them. No bound rests
+on any of them, since only the problem turns points and weights into bounds.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..arrays import EPSILON, Array
+from ..framework import Answer, Call, Oracle, Stage
+from ..monitor import Monitor
+from ..problem import LinearForm, Problem
+from ..rows.base import spread
+from .descent import FORGETTING, Descent, mirror_descent
+from .estimators import Estimators
+from .functions import Functions, LinearFunctions
+from .geometry import geometry_of
+from .maintenance import TYPICAL, WORST_CASE, Maintenance
+from .proof import Prover
+from .sampler import SoftmaxSampler
+from .smooth import SmoothFunctions
+
+TEMPERATURE = 0.25  # in units of R^2 / A, which is about the error of the current point
+STEPS = 16.0  # of a descent, in units of (a G / (rho lambda))^2
+FEWEST_STEPS = 16
+SHORT_MOVE = 0.25  # in radii: a damping above 1 that moves less than this is too large
+SEARCH_LIMIT = 200
+SMALLEST_AUTO_RADIUS = 0.2
+# A run has stalled after max(STALL_STEPS, STALL_FACTOR / eps^4) steps. That is several times what
+# it takes to find an answer of eps times the data's scale to within eps of itself.
+STALL_STEPS = 5e7
+STALL_FACTOR = 100.0
+
+
+class StochasticOracle(Oracle):
+    """Answers a call by mirror descent on the softmax, with the least damping that fits the ball."""
+
+    def __init__(self, problem: Problem, monitor: Monitor) -> None:
+        self._problem, self._monitor = problem, monitor
+        form, settings = problem.sampled_form(), monitor.settings
+        curvature = form.curvature if isinstance(form, LinearForm) else 0.0
+        self.geometry = geometry_of(form.domain, curvature, settings.eps)
+        self.functions: Functions
+        if isinstance(form, LinearForm):
+            self.functions = LinearFunctions(form)
+        else:
+            self.functions = SmoothFunctions(form, self.geometry, monitor.interrupted)
+        rng = np.random.default_rng(settings.seed)
+        self.maintenance = self._maintenance(rng)
+        self.sampler = SoftmaxSampler(self.maintenance, rng)
+        self._prover = Prover(self.maintenance, monitor)
+        self._lipschitz = self._first_lipschitz()  # G: the root mean square of a step's gradient
+        self._radius = self.geometry.radius  # R, which restarts shrink
+        self._first_weight = 1.0
+        self._damping = 1.0
+        self._restart: Array | None = None
+        self._last_query = self.geometry.center
+        self._steps = self._descents = 0
+
+    def stages(self) -> Iterator[Stage]:
+        r = self._monitor.settings.r
+        if r is None:
+            r = 2 * self._monitor.eps * math.sqrt(self.functions.dimension)
+            r = min(1.0, max(r, SMALLEST_AUTO_RADIUS))
+        # A domain of one point still gets dual weights, from a walk that stays where it is.
+        self._radius = self._radius or EPSILON
+        self._first_weight = self._radius / self._lipschitz
+        self._restart = self.geometry.center
+        while self._restart is not None:
+            start, self._restart = self._restart, None
+            self._prover.restart()
+            yield Stage(start, r * self._radius, self._first_weight, r ** (2 / 3))
+
+    def __call__(self, call: Call) -> Answer:
+        self.maintenance.temperature = TEMPERATURE * self._radius**2 / call.weight
+        descent = self._search(call)
+        self._prover.add(descent, call.step / descent.answer.damping)
+        self._last_query = call.blend(descent.answer.point)
+        return descent.answer
+
+    def review(self, point: Array, weight: float) -> bool:
+        monitor = self._monitor
+        step_limit = max(STALL_STEPS, STALL_FACTOR / max(monitor.eps, EPSILON) ** 4)
+        stalled = self._steps > step_limit or weight * EPSILON > self._first_weight
+        # The values are maintained at the last query point, which is as good as the damped one.
+        self._prover.review(self._last_query, self.sampler.draws, stalled or bool(monitor.capped()))
+        monitor.record()
+        return not stalled and not (self.functions.restarts and self._shrink())
+
+    def counts(self) -> dict[str, float]:
+        return {
+            "steps": self._steps,
+            "descents": self._descents,
+            "draws": self.sampler.draws,
+            "overflows": self.sampler.overflows,
+            "refreshes": self.maintenance.refreshes.total(),
+            "estimates": self.maintenance.estimates,
+        }
+
+    def _search(self, call: Call) -> Descent:
+        """Search for lambda: 1 if that stays in the ball, or else one that moves far within it."""
+        maintenance, stop = self.maintenance, self._monitor.interrupted
+        maintenance.lipschitz = self._lipschitz
+        maintenance.query(call.blend(call.center))
+        levels, version = maintenance.levels, self.functions.version
+        damping, too_small, inside = self._damping, 0.0, None
+        for _ in range(SEARCH_LIMIT):
+            if version == self.functions.version:
+                maintenance.levels = levels
+            descent = self._descend(call, damping)
+            if descent.out_of_ball:
+                too_small = damping
+                if inside is not None or stop():
+                    break
+                damping *= 2
+            else:
+                inside = descent
+                self._damping = max(1.0, 1.5 * damping * descent.distance / call.radius)
+                far = descent.distance >= SHORT_MOVE * call.radius
+                if damping == 1 or far or too_small or stop():
+                    break
+                damping = max(1.0, damping / 2)
+        return inside or descent
+
+    def _descend(self, call: Call, damping: float) -> Descent:
+        noise = STEPS * (call.step * self._lipschitz / (call.reach * damping)) ** 2
+        bend = 2 * FORGETTING * call.step * call.fraction * self.functions.smoothness / damping
+        steps = math.ceil(min(max(FEWEST_STEPS, noise, bend), 2.0**60))
+        descent = mirror_descent(self.sampler, call, damping, steps, self._monitor.interrupted)
+        self._steps += descent.steps
+        self._descents += 1
+        self._lipschitz = max(math.sqrt(descent.squares / descent.steps), 0.7 * self._lipschitz)
+        return descent
+
+    def _shrink(self) -> bool:
+        """Restart if strong convexity puts the minimiser within half the stage's radius.
+
+        The smaller radius sets the schedule and is no constraint, so an error in the estimated
+        gap can cost time but cannot shut the minimiser out.
+        """
+        curvature = float(np.min(self.functions.curvature))
+        distance = math.sqrt(2 * max(self._prover.upper - self._prover.lower, 0.0) / curvature)
+        if not EPSILON * self.geometry.radius < self._radius >= 2 * distance:
+            return False
+        self._radius = max(distance, self._radius / 4)
+        self._first_weight, self._restart = 2 / curvature, self._last_query
+        return True
+
+    def _maintenance(self, rng: np.random.Generator) -> Maintenance:
+        sketch = self._monitor.settings.sketch
+        estimators = Estimators(self.functions, self.geometry, rng, always=bool(sketch))
+        if sketch is False or not estimators.usable:
+            return Maintenance(self.functions, self.geometry, None, TYPICAL)
+        accuracy = WORST_CASE if sketch else TYPICAL
+        return Maintenance(self.functions, self.geometry, estimators, accuracy)
+
+    def _first_lipschitz(self) -> float:
+        """The size of a step's gradient, from a few rows. Each descent then measures it."""
+        square = 0.0
+        for group in self.functions.groups:
+            slopes = self.functions.slopes(group[spread(len(group), 32)])
+            square += float(self.geometry.squared_dual_norms(slopes).mean())
+        radius = self.geometry.radius
+        by_variation = self._problem.variation / radius if square == 0 and radius > 0 else 0.0
+        return math.sqrt(square) or by_variation or 1.0
