@@ -1,0 +1,16 @@
+"""Minimise the worst case over a data set, and prove how good the answer is."""
+
+from ._ball import MinimumEnclosingBall
+from ._regression import MaxLossRegressor
+from ._svm import HardMarginSVM
+from .exceptions import NotSeparableError, NotSeparableWarning
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "HardMarginSVM",
+    "MaxLossRegressor",
+    "MinimumEnclosingBall",
+    "NotSeparableError",
+    "NotSeparableWarning",
+]

@@ -29,6 +29,27 @@ def squared_norms(matrix: Matrix) -> Array:
     return np.einsum("ij,ij->i", matrix, matrix)
 
 
+def column_squares(matrix: Matrix) -> Array:
+    """The sum of squares of each column."""
+    if sp.issparse(matrix):
+        return np.bincount(matrix.indices, matrix.data**2, minlength=matrix.shape[1])
+    return np.einsum("ij,ij->j", matrix, matrix)
+
+
+def gram(matrix: Matrix) -> Array:
+    """``matrix.T @ matrix``, dense."""
+    return to_dense(matrix.T @ matrix)
+
+
+def column_extents(matrix: Matrix) -> Array:
+    """The largest absolute value in each column."""
+    if not sp.issparse(matrix):
+        return np.abs(matrix).max(axis=0)
+    extents = np.zeros(matrix.shape[1])
+    np.maximum.at(extents, matrix.indices, np.abs(matrix.data))
+    return extents
+
+
 def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
     """Multiply each row by its factor, in place."""
     if sp.issparse(matrix):

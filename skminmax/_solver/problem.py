@@ -104,6 +104,11 @@ class Problem(ABC):
     def at_rounding_level(self) -> bool:
         return self.upper - self.lower <= ROUNDING_SLACK * self.rounding
 
+    def is_solved(self, eps: float) -> bool:
+        """Whether more passes are not worth their while."""
+        allowed = max(eps * self.answer - self.rounding, self.rounding)
+        return self.upper - self.lower <= allowed < math.inf
+
     @property
     def gap(self) -> float:
         """The proven gap, rounding included, relative to the answer or else to the data."""
@@ -145,6 +150,9 @@ class Model(ABC):
         enough for the monitor's `eps`, or can get no better. It must return False in the end.
         """
 
+    def finish(self) -> None:  # noqa: B027
+        """Choose among minimisers that tie, once the problem is solved."""
+
 
 class Certifier(ABC):
     """A problem that takes dual weights on linear functions."""
@@ -175,7 +183,11 @@ class LinearForm:
         Whether the curvature is what makes the problem, so that the domain can shrink around
         each better point.
     homogeneous : bool
-        Whether only the direction of x matters. The domain is then the unit ball.
+        Whether the functions scale with x, so that a point with a negative value is best taken
+        at length 1. The domain is then the unit ball.
+    scale : float or None
+        What `eps` is a fraction of, in the units of the functions, if that is known beforehand.
+        It spares the oracle a pass.
     rows : Rows or None
         Whose `rows_read` counts the rows that the oracle reads from `block`.
     """
@@ -192,6 +204,7 @@ class LinearForm:
     curvature: float | Array = 0.0
     restarts: bool = False
     homogeneous: bool = False
+    scale: float | None = None
     rows: Rows | None = None
 
 

@@ -1,7 +1,7 @@
 """What the caller asks of the solver, and what comes back."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 
 from .arrays import Array
@@ -64,3 +64,8 @@ class Result:
     passes: float
     history: dict[str, Array]
     counts: dict[str, float]
+
+    def followed_by(self, later: "Result") -> "Result":
+        """The result of a second run on the same rows, with this run's work counted in."""
+        history = {**later.history, "time": later.history["time"] + self.history["time"][-1]}
+        return replace(later, calls=self.calls + later.calls, history=history)

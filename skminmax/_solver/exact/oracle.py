@@ -61,6 +61,7 @@ class ExactOracle(Oracle):
     def finish(self) -> None:
         if not self._reached_minimum:
             self._minimize_within(np.zeros(1), math.inf)
+        self._model.finish()
 
     def _minimize_within(self, middle: Array, radius: float) -> Array | None:
         """The function's own minimiser, or None as soon as the model's leaves the ball."""

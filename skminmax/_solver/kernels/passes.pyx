@@ -61,6 +61,13 @@ cpdef int thread_count(Py_ssize_t entries) noexcept nogil:
     return max(1, min(openmp.omp_get_max_threads(), entries // ENTRIES_PER_THREAD))
 
 
+def limit_threads(int count):
+    """Set the number of threads that passes from the calling thread use, and return the old one."""
+    cdef int before = openmp.omp_get_max_threads()
+    openmp.omp_set_num_threads(max(1, count))
+    return before
+
+
 cdef Dense describe(const real[:, :] X, const int64_t[::1] index) noexcept:
     cdef Dense rows
     rows.data = &X[0, 0]

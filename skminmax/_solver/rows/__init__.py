@@ -1,9 +1,19 @@
 """Everything that touches all the rows. A new storage is one subclass of `Rows`."""
 
-from .base import Rows, Side
+from .base import Rows, Side, add_parts
 from .block import Block
 from .frame import Frame, find_frame
 from .memory import MemoryRows
 from .worst import Worst, find_worst
 
-__all__ = ["Block", "Frame", "MemoryRows", "Rows", "Side", "Worst", "find_frame", "find_worst"]
+__all__ = [
+    "Block",
+    "Frame",
+    "MemoryRows",
+    "Rows",
+    "Side",
+    "Worst",
+    "add_parts",
+    "find_frame",
+    "find_worst",
+]

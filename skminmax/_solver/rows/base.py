@@ -60,6 +60,21 @@ class Rows(ABC):
         """All the rows as one block with random access, if the storage allows that."""
         return None
 
+    def random_access(self) -> Block:
+        """`in_memory`, for the stochastic oracle, which cannot do without."""
+        block = self.in_memory()
+        if block is None:
+            raise ValueError(
+                "The stochastic oracle needs random access to float32 or float64 rows on this "
+                "machine. Use oracle='exact', which streams."
+            )
+        return block
+
+
+def add_parts(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
+    """The merge for a task that returns several sums."""
+    return tuple(a + b for a, b in zip(first, second, strict=True))
+
 
 def spread(n: int, count: int) -> Array:
     """One position from each of `count` equal runs of range(n), at offsets with no period."""

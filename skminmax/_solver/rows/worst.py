@@ -72,5 +72,8 @@ def _merge(count: int, first: Worst, second: Worst) -> Worst:
     values = np.concatenate([first.values, second.values])
     keep = np.arange(len(values)) if len(values) <= 2 * count else _top(values, 2 * count)
     split = np.searchsorted(keep, len(first.values))
-    parts = [first.block.select(keep[:split]), second.block.select(keep[split:] - len(first.values))]
+    parts = [
+        first.block.select(keep[:split]),
+        second.block.select(keep[split:] - len(first.values)),
+    ]
     return Worst(np.maximum(first.maxima, second.maxima), Block.join(parts), values[keep])

@@ -1,0 +1,203 @@
+"""The minimum enclosing ball."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from ._common.docstrings import with_shared_docs
+from ._common.estimator import MinMaxEstimator
+from ._common.parameters import check_number
+from ._common.reports import tabulate
+from ._solver import solve
+from ._solver.arrays import EPSILON, Array, norm, unit_for
+from ._solver.problems.ball import EnclosingBall
+from ._solver.rows import Block
+from ._solver.rows.frame import reject_non_finite
+
+
+@with_shared_docs
+class MinimumEnclosingBall(MinMaxEstimator):
+    """The smallest ball that holds the data.
+
+    The answer that `eps` refers to is the radius.
+
+    Parameters
+    ----------
+    contamination : float in [0, 0.5], default=0.0
+        The fraction of the data to leave outside. At 0, the ball holds every point.
+    {shared_parameters}
+
+    Attributes
+    ----------
+    center_ : ndarray of shape (n_features,)
+        The centre.
+    radius_ : float
+        The largest distance from `center_` to a training point.
+    offset_ : float
+        Minus the radius, less a few units of rounding, so that points on the sphere are inside.
+    support_ : ndarray of shape (n_support,)
+        The indices of the points that pin the ball down.
+    dual_coef_ : ndarray of shape (n_support,)
+        Their weights, which sum to 1. No ball has a radius below the weighted standard deviation
+        of these points. At the optimum, ``center_ = dual_coef_ @ X[support_]``.
+    {shared_attributes}
+
+    Examples
+    --------
+    >>> from skminmax import MinimumEnclosingBall
+    >>> ball = MinimumEnclosingBall().fit([[0, 0], [6, 8], [3, 3], [6, 8]])
+    >>> ball.center_.round(9), round(ball.radius_, 9)
+    (array([3., 4.]), 5.0)
+    >>> ball.predict([[0, 8], [0, 9]])
+    array([ 1, -1])
+    """
+
+    def __init__(
+        self,
+        *,
+        contamination: float = 0.0,
+        eps: float | str = "auto",
+        r: float | str = "auto",
+        oracle: str = "auto",
+        sketch: bool | str = "auto",
+        max_iter: int | None = None,
+        max_time: float | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.contamination = contamination
+        self.eps = eps
+        self.r = r
+        self.oracle = oracle
+        self.sketch = sketch
+        self.max_iter = max_iter
+        self.max_time = max_time
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Find the ball.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The points.
+        y : None
+            Ignored.
+        sample_weight : array-like of shape (n_samples,), default=None
+            A weight of 0 drops the point. All positive weights are alike.
+
+        Returns
+        -------
+        self : MinimumEnclosingBall
+            The fitted estimator.
+        """
+        with self._fitting() as settings:
+            check_number("contamination", self.contamination, 0, 0.5, closed="both")
+            problem = EnclosingBall(self._rows(self._read(X, reset=True), {}, sample_weight))
+            result = solve(problem, settings)
+            assert problem.point is not None
+            self.center_, self.radius_ = problem.point, problem.upper
+            # A distance depends in its last digits on the order of the sum, and so on the layout.
+            self.offset_ = -self.radius_ * (1 + EPSILON * (len(self.center_) + 64))
+            self.support_, (self.dual_coef_,) = tabulate([problem.certificate])
+            self._report([result], settings)
+        return self
+
+    def score_samples(self, X: Any) -> Array:
+        """Minus the distance of each point from the centre.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The points.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The higher, the more central.
+        """
+        return self._map_rows(X, self._scores)
+
+    def decision_function(self, X: Any) -> Array:
+        """How far inside the ball each point is: ``score_samples(X) - offset_``.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The points.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            Negative outside the ball.
+        """
+        return self.score_samples(X) - self.offset_
+
+    def predict(self, X: Any) -> Array:
+        """Tell the points inside the ball from those outside.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The points.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            +1 inside or on the sphere, and -1 outside.
+        """
+        return 2 * (self.decision_function(X) >= 0) - 1
+
+    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Array:
+        """Find the ball, and tell which of the same points are inside.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The points.
+        y : None
+            Ignored.
+        sample_weight : array-like of shape (n_samples,), default=None
+            As in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            +1 inside or on the sphere, and -1 outside.
+        """
+        return self.fit(X, sample_weight=sample_weight).predict(X)
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """Minus the largest distance of a point from the centre.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The points.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        float
+            The higher, the better the centre suits these points.
+        """
+        return float(self.score_samples(X).min())
+
+    def _scores(self, block: Block) -> Array:
+        return -_distances(self.center_, unit_for(self.radius_ or norm(self.center_)), block)
+
+
+def _distances(center: Array, unit: float, block: Block, retries: int = 3) -> Array:
+    """Distances from the centre. Those whose squares overflow are measured in a larger unit."""
+    squares = block.squared_distances(center, unit)
+    distances = np.sqrt(squares) / unit
+    far = np.flatnonzero(~(squares < 1e290))
+    if len(far) and not retries:
+        reject_non_finite(block.select(far))
+    if len(far):
+        distances[far] = _distances(
+            center, max(unit * 2.0**-480, 2.0**-1000), block.select(far), retries - 1
+        )
+    return distances

@@ -1,0 +1,1 @@
+"""What all the estimators and functions share: parameters, input checks and reports."""

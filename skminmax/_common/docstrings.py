@@ -1,0 +1,61 @@
+"""The documentation of what all entry points share, written once."""
+
+import re
+import textwrap
+from typing import TypeVar
+
+T = TypeVar("T")
+
+SECTIONS = {
+    "shared_parameters": """\
+eps : float or "auto", default="auto"
+    Stop once the proven gap is at most `eps` times the answer. "auto" is 1e-6 with the exact
+    oracle and 0.05 with the stochastic one.
+r : float in (0, 1] or "auto", default="auto"
+    The radius of the oracle's balls, as a fraction of the domain's radius. A smaller ball means
+    more oracle calls, each cheaper, and the same answer.
+oracle : {"auto", "exact", "stochastic"}, default="auto"
+    "exact" solves on a working set of rows. "stochastic" samples rows, and suits two digits.
+    "auto" takes the exact oracle.
+sketch : bool or "auto", default="auto"
+    Whether the stochastic oracle tracks the rows' values through sketches, wherever those are
+    narrower than a row, or through exact products. "auto" takes the cheaper.
+max_iter : int, default=None
+    A cap on the number of oracle calls.
+max_time : float, default=None
+    A cap in seconds. At either cap the result is the best point so far, with true bounds, and
+    there is a :class:`~sklearn.exceptions.ConvergenceWarning`.
+random_state : int, RandomState instance or None, default=None
+    Seeds the stochastic oracle. The exact oracle draws nothing.
+verbose : int, default=0
+    If positive, print the bounds, the gap and the time as they move.""",
+    "shared_attributes": """\
+gap_ : float
+    The proven gap, in the units of `eps`. If the answer is zero, it is relative to the scale of
+    the data instead.
+converged_ : bool
+    Whether the gap is at most `eps`, or as small as float64 allows.
+n_iter_ : int
+    The number of oracle calls.
+n_passes_ : float
+    The number of rows read, divided by the number of samples.
+history_ : dict of ndarrays
+    "time", "passes", and the "lower" and "upper" bounds on the answer. If the fit solved several
+    problems, they follow one another, and "problem" numbers them.
+n_features_in_ : int
+    The number of features seen in `fit`.
+feature_names_in_ : ndarray of shape (n_features_in_,)
+    The names of those features, if they are all strings.""",
+}
+
+
+def with_shared_docs(documented: T) -> T:
+    """Expand the lines ``{shared_parameters}`` and ``{shared_attributes}`` of a docstring."""
+    if documented.__doc__:
+        documented.__doc__ = re.sub(
+            r"^( *)\{(shared_\w+)\}$",
+            lambda line: textwrap.indent(SECTIONS[line[2]], line[1]),
+            documented.__doc__,
+            flags=re.MULTILINE,
+        )
+    return documented

@@ -1,0 +1,103 @@
+"""From the user's containers to arrays that the solver can read, with as few copies as may be.
+
+Nothing here reads a dense X. Its NaNs and infinities show in the solver's first pass.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn.utils import check_array
+
+from .._solver.arrays import Array, Matrix
+
+FLOATS = (np.float64, np.float32)
+
+
+def as_matrix(X: Any, name: str = "X", estimator: Any = None) -> Matrix:
+    """A 2-D float array, a memory map of any real type, or a CSR matrix in canonical form."""
+    is_plain = type(X) is np.ndarray and X.dtype in FLOATS and X.flags.aligned
+    if (is_plain or _is_real_memory_map(X)) and X.ndim == 2 and X.size:
+        return np.asarray(X)
+    if np.ma.is_masked(X):
+        raise ValueError(f"Input {name} has masked entries. Drop or impute them first.")
+    if sp.issparse(X):
+        _check_structure(X, name)
+    matrix = check_array(
+        X,
+        accept_sparse="csr",
+        dtype=FLOATS,
+        ensure_all_finite=False,
+        estimator=estimator,
+        input_name=name,
+    )
+    if not sp.issparse(matrix):
+        return np.require(matrix, requirements="A")
+    index_type = np.result_type(matrix.indices, matrix.indptr, np.int32)
+    stored = matrix.indptr[-1]
+    data = np.require(matrix.data[:stored], requirements=["C", "A"])
+    indices = np.require(matrix.indices[:stored], index_type, ["C", "A"])
+    # A new matrix, since SciPy caches what it finds out about the order of the entries.
+    matrix = sp.csr_array(
+        (data, indices, np.require(matrix.indptr, index_type, ["C", "A"])), shape=matrix.shape
+    )
+    if not matrix.has_canonical_format:
+        matrix = matrix.astype(np.float64, copy=True)
+        matrix.sum_duplicates()
+    return matrix
+
+
+def as_column(values: Any, name: str, n_rows: int) -> Array:
+    """One finite float64 for each row, from as many values or from one."""
+    if isinstance(values, int | float | np.number):
+        values = np.full(n_rows, values)
+    values = check_array(values, ensure_2d=False, dtype=np.float64, order="C", input_name=name)
+    if values.shape != (n_rows,):
+        raise ValueError(f"{name} has shape {values.shape}, expected ({n_rows},): one per sample.")
+    return values
+
+
+def as_weights(sample_weight: Any, n_rows: int) -> Array:
+    weights = as_column(sample_weight, "sample_weight", n_rows)
+    if weights.min() < 0:
+        raise ValueError("sample_weight must not have negative values.")
+    if not weights.any():
+        raise ValueError("sample_weight is zero everywhere: at least one weight must be non-zero.")
+    return weights
+
+
+def check_length(name: str, values: Array, n_rows: int) -> None:
+    if len(values) != n_rows:
+        raise ValueError(
+            f"Found inconsistent numbers of samples: X has {n_rows} and {name} has {len(values)}."
+        )
+
+
+def _is_real_memory_map(X: Any) -> bool:
+    return isinstance(X, np.memmap) and X.dtype.kind in "biuf"
+
+
+def _check_structure(X: Any, name: str) -> None:
+    """SciPy trusts the indices of a matrix that was built from its parts, and so do the kernels."""
+    if X.ndim != 2:
+        return
+    if X.format == "coo":
+        ranges = [(X.row, X.shape[0]), (X.col, X.shape[1])]
+        sound = len(X.row) == len(X.col) == len(X.data)
+    elif X.format in ("csr", "csc", "bsr"):
+        shape = np.array(X.shape) // (X.blocksize if X.format == "bsr" else 1)
+        runs, width = shape[::-1] if X.format == "csc" else shape
+        starts = X.indptr
+        sound = len(starts) == runs + 1 and starts[0] == 0 and (starts[1:] >= starts[:-1]).all()
+        sound = sound and starts[-1] <= len(X.indices) == len(X.data)
+        ranges = [(X.indices[: starts[-1]], width)] if sound else []
+    elif X.format == "lil":
+        sound = all(len(row) == len(data) for row, data in zip(X.rows, X.data, strict=True))
+        ranges = [(np.array([j for row in X.rows for j in row]), X.shape[1])]
+    else:
+        return
+    if not sound:
+        raise ValueError(f"The sparse matrix {name} is malformed: its index arrays do not fit it.")
+    for indices, size in ranges:
+        if len(indices) and not (indices.min() >= 0 and indices.max() < size):
+            raise ValueError(f"The sparse matrix {name} is malformed: an index is out of range.")

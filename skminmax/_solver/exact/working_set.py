@@ -1,0 +1,129 @@
+"""The model of a polyhedral problem: the few cuts that can be the highest near the minimiser."""
+
+import numpy as np
+
+from ..arrays import EPSILON, Array, norm, scaled_columns
+from ..monitor import Monitor
+from ..problem import Model, Prox
+from ..quadratic import Program, solve_program
+from .cuts import Cuts, Polyhedral
+
+# A coordinate without curvature borrows some, around the last point, until that point stays put.
+# The first loan is this fraction of the function's own scale, and each next one is smaller.
+BORROWED_CURVATURE = (1e-4, 1e-6, 1e-8, 1e-10, 1e-12, 1e-14)
+FINISHING_ROUNDS = 2  # passes spent past eps, if the active rows seem to be all but found
+
+
+class WorkingSet(Model):
+    """Minimises over some cuts, reads the data for the worst ones there, and takes them in.
+
+    Attributes
+    ----------
+    cuts : Cuts
+    weights : array
+        The dual weight of each cut in the last solve.
+    """
+
+    def __init__(self, problem: Polyhedral, monitor: Monitor) -> None:
+        self.problem = problem
+        self.monitor = monitor
+        self.weights = np.zeros(0)
+        self.cuts = problem.first_cuts(self._batch())
+        self.weights = np.zeros(len(self.cuts))
+        self._point: Array | None = None
+        self._exact = True
+        self._accuracy = 0.1
+        self._spare = 1.0
+        self._finishing_rounds = FINISHING_ROUNDS
+
+    def minimize(self, prox: Prox | None) -> Array:
+        self._point = x = self.solve(prox)
+        support = self.cuts.select(self.weights > 0)
+        weights = self.weights[self.weights > 0]
+        for group in range(self.problem.n_groups):
+            members = support.groups == group
+            weights[members] /= weights[members].sum()
+        self.problem.certify_cuts(support, weights)
+        return x
+
+    def refine(self, x: Array) -> bool:
+        found = self.problem.scan(x, self._batch())
+        found = found.select(~np.isin(found.keys, self.cuts.keys))
+        values = self.cuts.values(x)
+        levels = np.zeros(self.problem.n_groups + 1)
+        for group in range(self.problem.n_groups):
+            levels[group] = values[self.cuts.groups == group].max()
+        violated = _count_violated(found, x, levels)
+        if self.problem.is_solved(self.monitor.eps):
+            self._finishing_rounds -= 1
+            few = violated <= 4 + np.count_nonzero(self.weights) // 8
+            if self._finishing_rounds < 0 or not (few and self._exact):
+                return False
+        if not violated:
+            finest = self._accuracy == 0
+            target = self.monitor.eps / 4
+            self._accuracy = target if self._accuracy > target else 0.0
+            return not (self._exact or finest)
+        self._take(found, levels[self.cuts.groups] - values)
+        return True
+
+    def solve(self, prox: Prox | None) -> Array:
+        """Minimise over the cuts, plus `prox`, and leave the dual weights in `weights`."""
+        curvature = self.problem.curvature
+        if prox is not None:
+            curvature = curvature + prox.weight
+            return self._solve_around(prox.center * (prox.weight / curvature), curvature)
+        if isinstance(curvature, float) and curvature > 0:
+            return self._solve_around(None, curvature)
+        domain = self.problem.domain
+        x = domain.center if self._point is None else self._point
+        if domain.radius == 0:
+            return self._solve_around(x, 1 / EPSILON)
+        steepness = self.problem.variation / domain.radius
+        for fraction in BORROWED_CURVATURE:
+            loan = np.maximum(fraction * steepness / domain.radius - curvature, 0.0)
+            last, x = x, self._solve_around(x * (loan / (curvature + loan)), curvature + loan)
+            if norm(loan * (x - last)) <= 4 * EPSILON * steepness or self.monitor.interrupted():
+                break
+        return x
+
+    def _solve_around(self, center: Array | None, curvature: float | Array) -> Array:
+        """Minimise the cuts plus ``curvature @ (x - center)**2 / 2``."""
+        cuts = self.cuts
+        offsets = cuts.offsets if center is None else cuts.values(center)
+        least = float(np.min(curvature))
+        stretch = np.sqrt(least / curvature)
+        slopes = scaled_columns(cuts.slopes, stretch) if np.ndim(stretch) else cuts.slopes
+        program = Program(slopes, offsets * least, cuts.groups, np.ones(self.problem.n_groups))
+        solution = solve_program(program, self.weights, self.monitor.interrupted, self._accuracy)
+        self.weights, self._exact = solution.weights, solution.exact
+        step = solution.point * (stretch / least)
+        return step if center is None else center + step
+
+    def _batch(self) -> int:
+        """How many cuts to ask a pass for: as many as cost less to solve on than to find."""
+        n = self.problem.n_functions
+        return max(128, min(n // 100, 1024), int(np.count_nonzero(self.weights)))
+
+    def _take(self, found: Cuts, slack: Array) -> None:
+        """Add cuts, and let the slackest go. The room for those grows, so none cycles forever."""
+        self._spare *= 1.05
+        room = int(self._spare * self._batch())
+        keep = (self.weights > 0) | (self.cuts.keys < 0)
+        idle = np.flatnonzero(~keep)
+        if len(idle) > room:
+            idle = idle[np.argpartition(slack[idle], room)[:room]]
+        keep[idle] = True
+        self.cuts = self.cuts.select(keep).join(found)
+        self.weights = np.concatenate([self.weights[keep], np.zeros(len(found))])
+
+
+def _count_violated(cuts: Cuts, x: Array, levels: Array) -> int:
+    """How many cuts lie above their group's level by more than rounding."""
+    excess = cuts.values(x) - levels[cuts.groups]
+    suspects = excess > 0
+    if not suspects.any():
+        return 0
+    cuts = cuts.select(suspects)
+    noise = 2 * EPSILON * (abs(cuts.slopes) @ np.abs(x) + np.abs(cuts.offsets))
+    return int(np.count_nonzero(excess[suspects] > noise))

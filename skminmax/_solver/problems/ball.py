@@ -1,0 +1,112 @@
+"""The smallest ball around all the rows."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from ..arrays import EPSILON, Array, norm, scale_rows, squared_norms
+from ..domain import Ball
+from ..exact import Cuts, Polyhedral, WorkingSet
+from ..monitor import Monitor
+from ..problem import ROUNDING_SLACK, Certificate, LinearForm
+from ..rows import Block, Rows, find_frame, find_worst
+from ..rows.frame import SAMPLE_ROWS
+
+
+class EnclosingBall(Polyhedral):
+    """Minimise ``max_i |x - p_i|^2 / 2``, which is ``|x|^2 / 2 + max_i (|p_i|^2 / 2 - p_i @ x)``.
+
+    The answer is the radius, and `point` is the centre. The farthest row from any centre gives
+    an upper bound. The weighted standard deviation of any rows gives a lower bound.
+    """
+
+    def __init__(self, rows: Rows) -> None:
+        super().__init__()
+        self.rows = rows
+        self.n_functions = rows.n_rows
+        self._sample = rows.sample(SAMPLE_ROWS)
+        self.frame = find_frame(rows, self._sample)
+        self._domain: Ball | None = None
+        self._magnitude = 0.0
+
+    @property
+    def domain(self) -> Ball:
+        # The best centre is a mean of rows, so it lies in every ball that holds them all.
+        if self._domain is None:
+            center = self._sample.combine(
+                np.full(len(self._sample), self.frame.unit / len(self._sample)), self.frame.shift
+            )
+            self._domain = Ball(center, self._farthest(center, 1)[0] * self.frame.unit)
+        return self._domain
+
+    @property
+    def variation(self) -> float:
+        return self.domain.radius**2 / 2
+
+    @property
+    def data_scale(self) -> float:
+        return self.upper
+
+    @property
+    def passes(self) -> float:
+        return self.rows.passes
+
+    @property
+    def is_zero(self) -> bool:
+        return self.upper == 0
+
+    @property
+    def at_rounding_level(self) -> bool:
+        # Far from the origin, the best centre may lie between two floats.
+        spacing = 0.0 if self.point is None else EPSILON * norm(self.point)
+        return self.upper - self.lower <= ROUNDING_SLACK * self.rounding + spacing
+
+    def first_cuts(self, count: int) -> Cuts:
+        if len(self._sample) == self.rows.n_rows:
+            return self._cuts(self._sample)
+        return self.scan(np.zeros(self.rows.n_features), count)
+
+    def scan(self, x: Array, count: int) -> Cuts:
+        return self._cuts(self._farthest(x, count)[1])
+
+    def certify(self, keys: Array, weights: Array, slope: Array, offset: float) -> None:
+        deviation = math.sqrt(max(2 * offset - slope @ slope, 0.0))
+        if deviation / self.frame.unit >= self.lower:
+            self.lower = deviation / self.frame.unit
+            self.certificate = Certificate(keys, weights)
+            self._magnitude = 2 * offset / deviation / self.frame.unit if deviation else 0.0
+            self._update_rounding()
+
+    def exact_model(self, monitor: Monitor) -> WorkingSet:
+        return WorkingSet(self, monitor)
+
+    def sampled_form(self) -> LinearForm:
+        block, domain = self.rows.random_access(), self.domain
+        offsets = block.squared_distances(self.frame.shift, self.frame.unit) / 2
+        self.rows.rows_read += len(block)
+        factors = np.full(len(block), -1.0)
+        return LinearForm(
+            block, self.frame, domain, self, factors, offsets, curvature=1.0, restarts=True
+        )
+
+    def _farthest(self, x: Array, count: int) -> tuple[float, Block]:
+        center = self.frame.shift + x / self.frame.unit
+        worst = find_worst(self.rows, partial(_squared_distances, center, self.frame.unit), count)
+        radius = math.sqrt(worst.values.max()) / self.frame.unit
+        if radius < self.upper or self.point is None:
+            self.upper, self.point = radius, center
+            self._update_rounding()
+        return radius, worst.block
+
+    def _cuts(self, block: Block) -> Cuts:
+        points = block.matrix(self.frame.shift, self.frame.unit)
+        offsets = squared_norms(points) / 2
+        return Cuts.in_one_group(block.ids, scale_rows(points, np.full(len(block), -1.0)), offsets)
+
+    def _update_rounding(self) -> None:
+        self.rounding = 4 * EPSILON * (self._magnitude + (0 if self.point is None else self.upper))
+
+
+def _squared_distances(center: Array, unit: float, block: Block) -> tuple[Array, Array]:
+    return block.squared_distances(center, unit), np.zeros(0)

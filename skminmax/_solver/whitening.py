@@ -1,0 +1,239 @@
+"""Coordinates for a linear model in which its predictions have unit variance and no correlation.
+
+In them, the distance between two models is the root mean square difference of their predictions.
+So every good model lies near the least-squares fit, and that is a regression's bounded domain.
+"""
+
+import math
+import operator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.linalg import lapack, qr, solve_triangular, svd
+
+from .arrays import EPSILON, Array, column_extents, gram, scale_rows, to_dense, unit_for
+from .memory import require_memory
+from .rows import Block, Frame, Rows, find_frame
+from .rows.frame import SAMPLE_ROWS, reject_non_finite
+
+GRAM_CONDITION = 1e4  # a Gram matrix squares this; worse columns get an orthogonal factorisation
+RUN_ENTRIES = 2**17  # rows are converted and multiplied in runs that stay in cache
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """The prediction of target t at the coordinates x, for the row p in `frame`, is
+
+    ``target_shift[t] + ([p, 1] @ basis @ x) / target_unit[t]``.
+
+    Residuals are multiplied by the side array "factor", if there is one, and by `factor_unit`.
+    The last coordinate is the intercept, if one is fitted. Where columns are dependent, the basis
+    spans the coefficients of least norm.
+
+    Attributes
+    ----------
+    least_squares : array of shape (coordinates, targets)
+    error : float
+        A bound on the relative error of the unit variances, and of `least_squares` in units of
+        the targets' spread.
+    spread : array
+        The root mean square of each shifted, scaled and weighted target.
+    """
+
+    frame: Frame
+    basis: Array
+    least_squares: Array
+    target_shift: Array
+    target_unit: Array
+    factor_unit: float
+    spread: Array
+    error: float
+
+
+def whiten(rows: Rows, fit_intercept: bool, *, orthogonal: bool = False) -> Whitening:
+    """Whiten the rows, whose side array "target" is 2-D, in one pass or, if need be, in two.
+
+    With `orthogonal`, the coefficients of different coordinates are orthogonal as well, so that
+    a penalty on their norm is diagonal.
+    """
+    sample = rows.sample(SAMPLE_ROWS)
+    frame = find_frame(rows, sample, center=fit_intercept)
+    low, high, factor = rows.reduce(_ranges, _wider_ranges)
+    rows.rows_read -= rows.n_rows  # that read the side arrays alone
+    target_shift = np.median(sample.side["target"], axis=0) if fit_intercept else 0.0 * low
+    extents = np.maximum(high - target_shift, target_shift - low)
+    layout = _Layout(frame, target_shift, np.array([*map(unit_for, extents)]), unit_for(factor))
+
+    n, d, first = rows.n_rows, rows.n_features, int(fit_intercept)
+    width = 1 + d + len(low)
+    require_memory(
+        6 * width * min(n, width),
+        f"A regression on {n} rows of {d} features",
+        "Select features first, or project them, with TruncatedSVD for example.",
+    )
+    triangle = _cholesky_factor(rows, layout, sample, first) if n > 2 * width else None
+    power = 1 if triangle is None else 2
+    if triangle is None:
+        triangle = rows.reduce(partial(_qr_factor, layout, first), _stack_factors)
+    triangle = triangle / math.sqrt(n)
+
+    # The column of ones comes first, so the rows after the first describe the centred data.
+    features, targets = triangle[first:, first : first + d], triangle[first:, first + d :]
+    size = triangle[0, 0] if fit_intercept else 0.0
+    means = triangle[0, 1:] / size if fit_intercept else np.zeros(width - 1)
+    offsets = np.abs(size * (means[:d] + frame.shift * frame.unit))
+    basis, fit, condition = _independent_basis(features, targets, offsets)
+    if orthogonal and basis.size:
+        rotation = _right_singular_vectors(basis)
+        basis, fit = basis @ rotation, rotation.T @ fit
+    basis = np.vstack([basis, -means[:d] @ basis])
+    if fit_intercept:
+        basis = np.column_stack([basis, np.append(np.zeros(d), 1 / size)])
+        fit = np.vstack([fit, size * means[d:]])
+    spread = _column_norms(triangle[:, first + d :])
+    error = min(16 * EPSILON * math.sqrt(width) * condition**power, 1.0)
+    return Whitening(
+        frame, basis, fit, target_shift, layout.target_unit, layout.factor_unit, spread, error
+    )
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """Turns a block into the weighted columns [1, features, targets]."""
+
+    frame: Frame
+    target_shift: Array
+    target_unit: Array
+    factor_unit: float
+
+    def parts(self, block: Block) -> tuple[Array, Array, Array]:
+        points = block.matrix(self.frame.shift, self.frame.unit)
+        targets = (block.side["target"] - self.target_shift) * self.target_unit
+        if "factor" not in block.side:
+            return np.ones((len(block), 1)), points, targets
+        factors = block.side["factor"] * self.factor_unit
+        return factors[:, None], scale_rows(points, factors), scale_rows(targets, factors)
+
+
+def _ranges(block: Block) -> tuple[Array, Array, float]:
+    targets = block.side["target"]
+    factor = float(block.side["factor"].max()) if "factor" in block.side else 0.5
+    return targets.min(axis=0), targets.max(axis=0), factor
+
+
+def _wider_ranges(
+    a: tuple[Array, Array, float], b: tuple[Array, Array, float]
+) -> tuple[Array, Array, float]:
+    return np.minimum(a[0], b[0]), np.maximum(a[1], b[1]), max(a[2], b[2])
+
+
+def _cholesky_factor(rows: Rows, layout: _Layout, sample: Block, first: int) -> Array | None:
+    """The triangular factor through the Gram matrix, or None if that loses too many digits."""
+    extents = column_extents(layout.parts(sample)[1])
+    if ((extents > 0) & (extents < 1e-100)).any():
+        return None
+    products = rows.reduce(partial(_gram, layout), operator.add)[1 - first :, 1 - first :]
+    sizes = np.sqrt(np.diag(products))
+    inputs = np.flatnonzero(sizes[: first + rows.n_features] > 0)
+    if not len(inputs):
+        return None
+    scaled = products[np.ix_(inputs, inputs)] / sizes[inputs] / sizes[inputs, None]
+    factor, failed = lapack.dpotrf(scaled)
+    if failed or _condition(factor) > GRAM_CONDITION:
+        return None
+    targets = slice(first + rows.n_features, None)
+    triangle = np.zeros((len(inputs) + 1, len(sizes)))
+    triangle[:-1, inputs] = factor = factor * sizes[inputs]
+    triangle[:-1, targets] = fit = solve_triangular(factor, products[inputs, targets], trans="T")
+    triangle[-1, targets] = np.sqrt(np.maximum(sizes[targets] ** 2 - (fit**2).sum(axis=0), 0.0))
+    return triangle
+
+
+def _gram(layout: _Layout, block: Block) -> Array:
+    d = block.X.shape[1]
+    width = 1 + d + len(layout.target_unit)
+    products = np.zeros((width, width))
+    thin = np.r_[0, 1 + d : width]
+    with np.errstate(over="ignore", invalid="ignore"):
+        for run in block.split(len(block) if block.sparse else max(RUN_ENTRIES // d, 4 * d)):
+            ones, points, targets = layout.parts(run)
+            others = np.hstack([ones, targets])
+            products[1 : 1 + d, 1 : 1 + d] += gram(points)
+            products[thin, 1 : 1 + d] += others.T @ points
+            products[np.ix_(thin, thin)] += others.T @ others
+    if not np.isfinite(products).all():
+        reject_non_finite(block)
+    products[1 : 1 + d, thin] = products[thin, 1 : 1 + d].T
+    return products
+
+
+def _qr_factor(layout: _Layout, first: int, block: Block) -> Array:
+    width = first + block.X.shape[1] + len(layout.target_unit)
+    triangle = np.zeros((0, width))
+    for run in block.split(max(RUN_ENTRIES // (4 * width), 2 * width)):
+        with np.errstate(over="ignore", invalid="ignore"):
+            columns = np.hstack([to_dense(part) for part in layout.parts(run)[1 - first :]])
+        if not np.isfinite(columns).all():
+            reject_non_finite(run)
+        triangle = _stack_factors(triangle, columns)
+    return triangle
+
+
+def _stack_factors(top: Array, bottom: Array) -> Array:
+    stacked = np.empty((len(top) + len(bottom), top.shape[1]), order="F")
+    stacked[: len(top)], stacked[len(top) :] = top, bottom
+    factor = lapack.dgeqrt(min(32, *stacked.shape), stacked, overwrite_a=True)[0]
+    return np.triu(factor[: stacked.shape[1]])
+
+
+def _independent_basis(
+    features: Array, targets: Array, offsets: Array
+) -> tuple[Array, Array, float]:
+    """Coefficients that make `features` orthonormal, the targets' coordinates, and the condition.
+
+    A column counts as dependent if the rounding of its entries, which grows with its offset from
+    the origin, or of this factorisation could account for what it adds to the others.
+    """
+    d = features.shape[1]
+    tolerance = 32 * EPSILON * math.sqrt(d + 16)
+    norms = _column_norms(features)
+    sizes = norms + offsets * (EPSILON / tolerance)
+    used = np.flatnonzero(norms > tolerance * sizes)
+    if not len(used):
+        return np.zeros((d, 0)), np.zeros((0, targets.shape[1])), 1.0
+    Q, R, order = qr(features[:, used] / sizes[used], mode="economic", pivoting=True)
+    rank = int(np.count_nonzero(np.abs(np.diag(R)) > tolerance))
+    basic, others = used[order[:rank]], used[order[rank:]]
+    triangle = R[:rank, :rank]
+    condition = _condition(triangle / _column_norms(triangle))
+    basis = np.zeros((d, rank))
+    basis[basic] = lapack.dtrtri(triangle)[0] / sizes[basic, None]
+    if len(others):
+        # features[:, others] = features[:, basic] @ links. The others take their share of the
+        # least-norm solution, and the basic columns make up the rest, so that the fit is exact.
+        links = solve_triangular(triangle, R[:rank, rank:])
+        noise = tolerance / 8 * np.abs(basis[basic]).max(axis=1) * sizes[basic]
+        links[np.abs(links) <= np.minimum(noise, tolerance)[:, None]] = 0.0
+        links *= sizes[others] / sizes[basic, None]
+        span, factor = qr(np.vstack([links.T, np.eye(rank)]), mode="economic")
+        basis[others] = span[: len(others)] @ solve_triangular(factor, basis[basic], trans="T")
+        basis[basic] -= links @ basis[others]
+    return basis, Q[:, :rank].T @ targets, condition
+
+
+def _right_singular_vectors(basis: Array) -> Array:
+    """Rows of very different scale call for Jacobi's method, which is slower."""
+    _, values, vectors = svd(basis, full_matrices=False)
+    if values[-1] > 1e-4 * values[0]:
+        return vectors.T
+    return lapack.dgejsv(basis, joba=2, jobu=3, jobv=0, jobr=0, jobp=0)[2]
+
+
+def _condition(triangle: Array) -> float:
+    return float(np.linalg.norm(lapack.dtrtri(triangle)[0]))
+
+
+def _column_norms(matrix: Array) -> Array:
+    largest = np.abs(matrix).max(axis=0, initial=1e-300)
+    return largest * np.linalg.norm(matrix / largest, axis=0)

@@ -1,0 +1,247 @@
+"""The estimator: parameters, verdicts and attributes."""
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn.base import ClassifierMixin
+
+from .._common.docstrings import with_shared_docs
+from .._common.estimator import MinMaxEstimator, linear_scores
+from .._common.inputs import as_weights
+from .._common.parameters import check_choice, check_flag, check_number
+from .._common.reports import one_or_each, tabulate
+from .._solver import Settings
+from .._solver.arrays import Array
+from .._solver.problem import Certificate
+from .._solver.rows import Block
+from ..exceptions import NotSeparableError, NotSeparableWarning
+from .labels import encode_labels
+from .pairs import Plane, Task, class_pairs, fit_pairs, vote
+
+
+@with_shared_docs
+class HardMarginSVM(ClassifierMixin, MinMaxEstimator):
+    """The plane that separates the classes by the widest margin, or a proof that none does.
+
+    The answer that `eps` refers to is the margin, or the objective of the soft margin where that
+    is fitted. With one problem, `margin_`, `separable_` and the attributes from `gap_` to
+    `n_passes_` are scalars. Otherwise they have an entry per pair of classes.
+
+    Parameters
+    ----------
+    fit_intercept : bool, default=True
+        Whether the plane may miss the origin. The intercept is not penalised.
+    multi_class : "ovo", default="ovo"
+        "ovo" fits each pair of classes, and votes as ``SVC(break_ties=True)`` does.
+    on_inseparable : {"warn", "raise"}, default="warn"
+        What to do if no plane separates. "warn" emits a :class:`NotSeparableWarning` and fits
+        the squared-hinge soft margin. "raise" raises a :class:`NotSeparableError`.
+    C : float, default=1.0
+        The weight of the squared hinge losses in that soft margin.
+    n_jobs : int, default=None
+        How many pairs of classes to fit at once, through joblib.
+    {shared_parameters}
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+        The labels that have a positive weight.
+    coef_ : ndarray of shape (n_problems, n_features)
+        The planes' normals, in the order and with the signs of ``SVC(kernel="linear")``, and
+        scaled so that the nearest points score exactly +1 and -1.
+    intercept_ : ndarray of shape (n_problems,)
+        The planes' intercepts.
+    margin_ : float
+        The distance from the plane to the nearest point, or 0 if it does not separate.
+    separable_ : bool
+        Whether the plane separates the classes. False is a proof that no plane does, unless a
+        cap ended the search first, which a warning then says.
+    overlap_weights_ : sparse matrix of shape (n_problems, n_samples)
+        For each inseparable problem, weights that sum to 1 within each class and whose two class
+        means coincide. Without an intercept they sum to 1 in all, and the two weighted sums
+        coincide. The row of a separable problem is empty.
+    support_ : ndarray of shape (n_support,)
+        The indices of the support vectors.
+    dual_coef_ : ndarray of shape (n_problems, n_support)
+        Their weights, signed by class. At the optimum, ``coef_ = dual_coef_ @ X[support_]``.
+    {shared_attributes}
+
+    Examples
+    --------
+    >>> from skminmax import HardMarginSVM
+    >>> svm = HardMarginSVM().fit([[0, 0], [0, 1], [4, 0], [5, 1]], ["a", "a", "b", "b"])
+    >>> svm.separable_, round(svm.margin_, 9)
+    (True, 2.0)
+    >>> svm.predict([[1, 7]]).tolist()
+    ['a']
+    """
+
+    def __init__(
+        self,
+        *,
+        fit_intercept: bool = True,
+        multi_class: str = "ovo",
+        on_inseparable: str = "warn",
+        C: float = 1.0,
+        n_jobs: int | None = None,
+        eps: float | str = "auto",
+        r: float | str = "auto",
+        oracle: str = "auto",
+        sketch: bool | str = "auto",
+        max_iter: int | None = None,
+        max_time: float | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.fit_intercept = fit_intercept
+        self.multi_class = multi_class
+        self.on_inseparable = on_inseparable
+        self.C = C
+        self.n_jobs = n_jobs
+        self.eps = eps
+        self.r = r
+        self.oracle = oracle
+        self.sketch = sketch
+        self.max_iter = max_iter
+        self.max_time = max_time
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Find the planes.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The features.
+        y : array-like of shape (n_samples,)
+            The labels, of two classes or more.
+        sample_weight : array-like of shape (n_samples,), default=None
+            A weight of 0 drops the sample. Positive weights are all alike to the hard margin,
+            and multiply the losses of the soft margin.
+
+        Returns
+        -------
+        self : HardMarginSVM
+            The fitted estimator.
+        """
+        with self._fitting() as settings:
+            task = self._task(settings)
+            X = self._read(X, reset=True)
+            n = X.shape[0]
+            classes, labels = encode_labels(y, n)
+            codes = np.arange(len(classes))
+            if sample_weight is not None:
+                sample_weight = as_weights(sample_weight, n)
+                codes = np.unique(labels[sample_weight > 0])
+            if len(codes) < 2:
+                weighted = "" if sample_weight is None else " of positive sample_weight"
+                raise ValueError(
+                    f"HardMarginSVM needs samples of 2 classes or more, but got 1 class{weighted}: "
+                    f"{classes[codes].tolist()[0]!r}."
+                )
+            pairs = class_pairs(codes)
+            planes = fit_pairs(
+                self._rows(X, {"label": labels}, sample_weight), pairs, task, self.n_jobs
+            )
+            names = [sorted(classes[list(pair)].tolist()) for pair in pairs]
+            self._give_verdict(planes, names, n, task)
+
+            self.classes_ = classes[codes]
+            self.coef_ = np.array([plane.coef for plane in planes])
+            self.intercept_ = np.array([plane.intercept for plane in planes])
+            self.margin_ = one_or_each([plane.margin for plane in planes])
+            self.separable_ = one_or_each([plane.overlap is None for plane in planes])
+            self.overlap_weights_ = _sparse_rows([plane.overlap for plane in planes], n)
+            self.support_, self.dual_coef_ = tabulate([plane.certificate for plane in planes])
+            self.dual_coef_[labels[self.support_] == np.array(pairs)[:, 1:]] *= -1
+            self._report([plane.result for plane in planes], settings)
+        return self
+
+    def decision_function(self, X: Any) -> Array:
+        """Score the samples.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The features.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_classes)
+            With two classes, the plane's score, which is positive for ``classes_[1]``. With
+            more, each class's votes plus a fraction that breaks ties.
+        """
+        return self._map_rows(X, self._scores)
+
+    def predict(self, X: Any) -> Array:
+        """Classify the samples.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The features.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The labels.
+        """
+        return self._map_rows(X, self._labels)
+
+    def _scores(self, block: Block) -> Array:
+        if len(self.classes_) == 2:
+            return linear_scores(self.coef_[0], self.intercept_[0], block)
+        return vote(linear_scores(self.coef_, self.intercept_, block), len(self.classes_))
+
+    def _labels(self, block: Block) -> Array:
+        scores = self._scores(block)
+        return self.classes_[(scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(1)]
+
+    def _task(self, settings: Settings) -> Task:
+        check_choice("multi_class", self.multi_class, ("ovo",))
+        C = check_number("C", self.C, 0)
+        if not (self.n_jobs is None or (isinstance(self.n_jobs, int | np.integer) and self.n_jobs)):
+            raise ValueError(f"n_jobs must be None or a non-zero integer, got {self.n_jobs!r}.")
+        soften = check_choice("on_inseparable", self.on_inseparable, ("warn", "raise")) == "warn"
+        return Task(
+            settings, check_flag("fit_intercept", self.fit_intercept), C if soften else None
+        )
+
+    def _give_verdict(self, planes: list[Plane], names: list[list], n: int, task: Task) -> None:
+        """Warn or raise if some pair of classes is proven to overlap."""
+        failed = [at for at, plane in enumerate(planes) if plane.inseparable]
+        if not failed:
+            return
+        failed = failed[:1] if task.C is None else failed
+        which = "; ".join("{!r} and {!r}".format(*names[at]) for at in failed[:5])
+        which += f"; and {len(failed) - 5} more pairs" if len(failed) > 5 else ""
+        plane = "plane" if task.fit_intercept else "plane through the origin"
+        verdict = f"No {plane} separates the classes {which}"
+        if task.settings.stochastic:
+            verdict += (
+                f" by a margin above eps={task.settings.eps:g} times the data's radius. That is "
+                "all that the stochastic oracle can prove; oracle='exact' decides"
+            )
+        if task.C is None:
+            weights = _sparse_rows([planes[failed[0]].overlap], n).toarray()[0]
+            raise NotSeparableError(f"{verdict}. This error's `weights` are the proof.", weights)
+        warnings.warn(
+            f"{verdict}. overlap_weights_ holds the proof. A soft margin with C={task.C:g} was "
+            "fitted instead.",
+            NotSeparableWarning,
+            stacklevel=3,
+        )
+
+
+def _sparse_rows(certificates: list[Certificate | None], n: int) -> Any:
+    empty = Certificate(np.zeros(0, dtype=np.int64), np.zeros(0))
+    rows = [certificate or empty for certificate in certificates]
+    starts = np.cumsum([0] + [len(row.ids) for row in rows])
+    data = np.concatenate([row.weights for row in rows])
+    columns = np.concatenate([row.ids for row in rows])
+    matrix = sp.csr_matrix((data, columns, starts), shape=(len(rows), n))
+    matrix.sort_indices()
+    return matrix

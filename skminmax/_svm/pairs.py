@@ -1,0 +1,139 @@
+"""One plane for each pair of classes, and their vote."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import combinations
+
+import numpy as np
+from joblib import Parallel, delayed, effective_n_jobs
+
+from .._solver import Progress, Result, Settings, solve
+from .._solver.arrays import Array
+from .._solver.kernels.passes import limit_threads, thread_count
+from .._solver.problem import Certificate
+from .._solver.problems.margin import HardMargin
+from .._solver.problems.soft_margin import SoftMargin
+from .._solver.rows import Rows, Side
+
+
+@dataclass(frozen=True)
+class Plane:
+    """The outcome of one problem.
+
+    Attributes
+    ----------
+    certificate : Certificate
+        The dual coefficients, without their signs.
+    overlap : Certificate or None
+        If no plane was found to separate, the weights whose class means are the nearest.
+    inseparable : bool
+        Whether those weights prove that there is none. A run that was cut short proves nothing.
+    """
+
+    coef: Array
+    intercept: float
+    margin: float
+    certificate: Certificate
+    overlap: Certificate | None
+    inseparable: bool
+    result: Result
+
+
+@dataclass(frozen=True)
+class Task:
+    """What to fit. Without a `C`, an inseparable problem gets its verdict and no soft margin."""
+
+    settings: Settings
+    fit_intercept: bool
+    C: float | None
+
+
+def class_pairs(codes: Array) -> list[tuple[int, int]]:
+    """The positive and the negative class of each problem, in the order and signs of `SVC`."""
+    pairs = list(combinations(codes.tolist(), 2))
+    return [pairs[0][::-1]] if len(pairs) == 1 else pairs
+
+
+def fit_pairs(
+    rows: Rows, pairs: list[tuple[int, int]], task: Task, n_jobs: int | None
+) -> list[Plane]:
+    """Fit each pair of the side array "label". Without a soft margin, stop at an overlap."""
+    workers = min(len(pairs), effective_n_jobs(n_jobs)) if len(pairs) > 1 else 1
+    if workers == 1:
+        planes = []
+        for pair in pairs:
+            planes.append(_fit_pair(rows, pair, task))
+            if planes[-1].inseparable and task.C is None:
+                break
+        return planes
+    threads = thread_count(2**40) // workers
+    cancel = _Cancel(task.settings)
+    task = replace(task, settings=replace(task.settings, observer=cancel))
+    try:
+        jobs = (delayed(_fit_pair_on)(threads, rows, pair, task) for pair in pairs)
+        return Parallel(n_jobs=workers, prefer="threads")(jobs)
+    finally:
+        cancel.requested = True
+
+
+def vote(scores: Array, n_classes: int) -> Array:
+    """Votes per class. The sum of the scores, squeezed into (-1/3, 1/3), breaks their ties."""
+    votes, sums = np.zeros((2, len(scores), n_classes))
+    for score, (first, second) in zip(scores.T, combinations(range(n_classes), 2), strict=True):
+        votes[:, first] += score >= 0
+        votes[:, second] += score < 0
+        sums[:, first] += score
+        sums[:, second] -= score
+    return votes + sums / (3 * (np.abs(sums) + 1))
+
+
+class _Cancel:
+    """An observer that ends the runs of other threads, which Ctrl-C does not reach."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._observer = settings.observer
+        self.requested = False
+
+    def __call__(self, progress: Progress) -> bool:
+        return self.requested or bool(self._observer and self._observer(progress))
+
+
+def _fit_pair_on(threads: int, rows: Rows, pair: tuple[int, int], task: Task) -> Plane:
+    before = limit_threads(threads)
+    try:
+        return _fit_pair(rows, pair, task)
+    finally:
+        limit_threads(before)
+
+
+def _fit_pair(rows: Rows, pair: tuple[int, int], task: Task) -> Plane:
+    n_samples, rows = rows.n_rows, rows.derive(partial(_signs, *pair))
+    share = rows.n_rows / n_samples
+    hard = HardMargin(rows, task.fit_intercept)
+    result = solve(hard, task.settings)
+    coef, intercept = hard.plane()
+    weights = hard.certificate
+    if hard.separable:
+        dual = weights.weights / hard.n_groups / hard.lower / hard.lower
+        certificate = Certificate(weights.ids, dual)
+        return Plane(coef, intercept, hard.lower, certificate, None, False, _scaled(result, share))
+    inseparable, certificate = result.status.converged, weights
+    if inseparable and task.C is not None:
+        soft = SoftMargin(rows, hard.frame, task.C, task.fit_intercept)
+        result = result.followed_by(solve(soft, replace(task.settings, stochastic=False)))
+        soft.collect_certificate()
+        (coef, intercept), certificate = soft.plane(), soft.certificate
+    return Plane(coef, intercept, 0.0, certificate, weights, inseparable, _scaled(result, share))
+
+
+def _scaled(result: Result, share: float) -> Result:
+    """Count passes over all the samples, of which the pair has this share."""
+    history = {**result.history, "passes": result.history["passes"] * share}
+    return replace(result, passes=result.passes * share, history=history)
+
+
+def _signs(positive: int, negative: int, side: Side) -> tuple[Array, Side]:
+    labels = side["label"]
+    signs = (labels == positive).view(np.int8) - (labels == negative).view(np.int8)
+    weights = {"weight": side["weight"]} if "weight" in side else {}
+    return signs != 0, {"sign": signs, **weights}
