@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from .contest import PROOF_TOLERANCE
 from .runner import Case, Runner
@@ -35,16 +36,20 @@ def _curve(runner: Runner, name: str) -> tuple[np.ndarray, np.ndarray] | None:
 def draw_convergence(runner: Runner, path: Path) -> None:
     """Save a panel for each problem, with a line for each workload."""
     figure = Figure(figsize=(9, 6.5), layout="constrained")
-    panels = figure.subplots(2, 2, sharey=True)
+    panels = figure.subplots(
+        2, 2, sharex=True, sharey=True, subplot_kw={"xscale": "log", "yscale": "log"}
+    )
     for axes, (problem, title) in zip(panels.flat, TITLES.items(), strict=True):
         for name in runner.workloads or WITH_TARGET:
             if WORKLOADS[name].problem == problem and (curve := _curve(runner, name)):
                 axes.plot(*curve, marker="o", markersize=3, label=name)
         if axes.lines:
-            axes.set(xscale="log", yscale="log")
             axes.legend(fontsize="small", loc="lower left")
         axes.axhline(PROOF_TOLERANCE, color="grey", linestyle=":")
-        axes.set_title(title)
+        axes.set(title=title, ylim=(FLOOR / 10, 100))
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter(NullFormatter())
     figure.supxlabel("Time in the solver (ms)")
     figure.supylabel("Proven relative gap (dotted: the default eps)")
     figure.savefig(path, dpi=130)
