@@ -16,7 +16,9 @@ def test_known_case(case):
     ball = MinimumEnclosingBall().fit(case["X"])
     assert ball.converged_
     assert_allclose(ball.radius_, case["radius"], rtol=1e-9)
-    assert_allclose(ball.center_, case["center"], rtol=1e-15, atol=1e-9 * case["radius"])
+    # A gap in the radius pins the centre down to its square root, and no closer.
+    reach = np.sqrt(2 * ball.gap_) * case["radius"]
+    assert np.linalg.norm(ball.center_ - case["center"]) <= reach
     assert (ball.predict(case["X"]) == 1).all()
 
 

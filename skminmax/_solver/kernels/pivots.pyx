@@ -58,7 +58,7 @@ cdef class ActiveSet:
     cdef const double[:, ::1] A
     cdef const double[::1] b, caps
     cdef const int8_t[::1] groups
-    cdef double[::1] weights, target, inside, outside, beta, z, values, v, r, c, scale, t
+    cdef double[::1] weights, target, inside, outside, beta, z, values, sizes, v, r, c, scale, t
     cdef double[:, ::1] Q, R  # row i holds column i
     cdef int64_t[::1] free, shortlist, refused
     cdef int8_t[::1] is_free
@@ -79,7 +79,7 @@ cdef class ActiveSet:
         self.Q, self.R = np.empty((self.room, self.D)), np.empty((self.room, self.room))
         self.target, self.outside, self.z, self.v, self.scale = np.zeros((5, self.D))
         self.inside, self.beta, self.r, self.c, self.t = np.zeros((5, self.room + 1))
-        self.values = np.empty(self.m)
+        self.values, self.sizes = np.empty((2, self.m))
         self.free, self.shortlist, self.refused = np.zeros((3, self.m), dtype=np.int64)
         self.is_free = np.zeros(self.m, dtype=np.int8)
         self.tolerance, self.epoch = 2 * EPSILON, 1
@@ -331,7 +331,7 @@ cdef class ActiveSet:
         memcpy(&self.v[0], &self.A[j, 0], self.d * sizeof(double))
         for i in range(self.g):
             self.v[self.d + i] = self.sigma if i == self.groups[j] else 0
-        size = length(self.D, &self.v[0])
+        size = self.sizes[j] = length(self.D, &self.v[0])
         memset(&self.r[0], 0, self.k * sizeof(double))
         remainder = self.project(&self.v[0], &self.r[0], size)
         if self.k < self.room and remainder > SUSPECT * size:
@@ -339,7 +339,10 @@ cdef class ActiveSet:
         memcpy(&self.c[0], &self.r[0], self.k * sizeof(double))
         self.triangular(b"N", &self.c[0])
         for i in range(self.k):
-            spread += fabs(self.c[i])
+            spread += fabs(self.c[i]) * self.sizes[self.free[i]] / (size or 1.0)
+        for i in range(self.k):
+            if fabs(self.c[i]) * self.sizes[self.free[i]] <= 4 * EPSILON * spread * size:
+                self.c[i] = 0
         if self.k == self.room or self.is_rounding(&self.v[0], min(spread, 1e3), j):
             return 0
         return remainder
