@@ -1,6 +1,7 @@
 """Minimise the worst case over a data set, and prove how good the answer is."""
 
 from ._ball import MinimumEnclosingBall
+from ._games import solve_game
 from ._regression import MaxLossRegressor
 from ._svm import HardMarginSVM
 from .exceptions import NotSeparableError, NotSeparableWarning
@@ -13,4 +14,5 @@ __all__ = [
     "MinimumEnclosingBall",
     "NotSeparableError",
     "NotSeparableWarning",
+    "solve_game",
 ]

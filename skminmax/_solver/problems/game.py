@@ -1,0 +1,233 @@
+"""Matrix games: the least, over a simplex or a ball, of the largest entry of ``A @ x``."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from ..arrays import EPSILON, Array, norm, unit_for
+from ..domain import Ball, Simplex
+from ..exact import Cuts, Polyhedral, WorkingSet
+from ..monitor import Monitor
+from ..problem import ROUNDING_SLACK, Certificate, LinearForm, Model
+from ..rows import Block, Frame, Rows, find_frame, find_worst
+from ..rows.frame import SAMPLE_ROWS, reject_non_finite
+
+SAMPLE_ENTRIES = 2**12
+
+
+class Game(Polyhedral):
+    """What both games share. The answer is the value, and `eps` a fraction of `payoff_range`.
+
+    `point` is the column player's strategy, and `certificate` the row player's.
+    """
+
+    frame: Frame
+    payoff_range: float
+
+    def __init__(self, rows: Rows) -> None:
+        super().__init__()
+        self.rows = rows
+        self.n_functions = rows.n_rows
+        self.lower = -math.inf
+
+    @property
+    def answer(self) -> float:
+        return self.payoff_range
+
+    @property
+    def data_scale(self) -> float:
+        return self.payoff_range
+
+    @property
+    def passes(self) -> float:
+        return self.rows.passes
+
+    @property
+    def is_zero(self) -> bool:
+        return self.payoff_range == 0
+
+    def is_negligible(self, eps: float) -> bool:
+        return False
+
+    def cuts_of(self, block: Block) -> Cuts:
+        slopes = block.matrix(self.frame.shift, self.frame.unit)
+        return Cuts.in_one_group(block.ids, slopes, np.zeros(len(block)))
+
+    def certify_block(self, block: Block) -> Array:
+        """Offer the even mixture of these rows, and return it as a slope in the frame."""
+        weights = np.full(len(block), 1 / len(block))
+        slope = block.combine(weights, self.frame.shift) * self.frame.unit
+        self.certify(block.ids, weights, slope, 0.0)
+        return slope
+
+    def _highest(self, x: Array, count: int) -> tuple[float, Block]:
+        """The largest payoff against `x`, in the frame, and about `count` of the best replies."""
+        worst = find_worst(
+            self.rows, partial(_payoffs, x * self.frame.unit, self.frame.shift), count
+        )
+        return float(worst.values.max()), worst.block
+
+
+class SimplexGame(Game):
+    """Both players mix. Each one's strategy bounds the value, by the other's best reply.
+
+    The frame subtracts one typical payoff from all, which changes neither strategy.
+    """
+
+    curvature = 0.0
+
+    def __init__(self, rows: Rows) -> None:
+        super().__init__(rows)
+        least, most = rows.reduce(_extremes, _widest)
+        self.payoff_range = most - least
+        if not math.isfinite(self.payoff_range):
+            raise ValueError("The range of the payoffs overflows float64. Scale them down.")
+        sample = rows.sample(max(1, min(SAMPLE_ROWS, SAMPLE_ENTRIES // rows.n_features)))
+        # Sparse rows can shift only if they store every entry, which they do if none is zero.
+        if sample.sparse and least <= 0 <= most:
+            self._level = self._middle = 0.0
+        else:
+            entries = sample.matrix().data if sample.sparse else sample.matrix().ravel()
+            self._level = float(np.partition(entries, len(entries) // 2)[len(entries) // 2])
+            self._middle = least + self.payoff_range / 2
+        self.frame = Frame(np.full(rows.n_features, self._level), unit_for(self.payoff_range))
+        self._low, self._high = -math.inf, math.inf  # the bounds, in the frame
+        self.rounding = EPSILON * (4 * self.payoff_range + abs(self._level))
+        self.certify_block(sample)
+
+    @property
+    def domain(self) -> Simplex:
+        return Simplex(self.rows.n_features)
+
+    @property
+    def variation(self) -> float:
+        return self.payoff_range * self.frame.unit
+
+    @property
+    def at_rounding_level(self) -> bool:
+        return self._high - self._low <= ROUNDING_SLACK * EPSILON * self.variation
+
+    def first_cuts(self, count: int) -> Cuts:
+        return self.scan(self.domain.center, count)
+
+    def scan(self, x: Array, count: int) -> Cuts:
+        return self.cuts_of(self.best_replies(x, count))
+
+    def best_replies(self, x: Array, count: int) -> Block:
+        """`scan`, which leaves the rows as they are stored."""
+        x = np.maximum(x, 0.0)
+        x /= x.sum()
+        high, block = self._highest(x, count)
+        if high < self._high:
+            self._high, self.point = high, x
+            self.upper = self._level + high / self.frame.unit
+        return block
+
+    def certify(self, keys: Array, weights: Array, slope: Array, offset: float) -> None:
+        low = float(slope.min()) + offset
+        if low > self._low:
+            self._low, self.certificate = low, Certificate(keys, weights)
+            self.lower = self._level + low / self.frame.unit
+
+    def exact_model(self, monitor: Monitor) -> Model:
+        raise ValueError("Use oracle='stochastic'.")
+
+    def sampled_form(self) -> LinearForm:
+        # The sampler's steps are longest if the payoffs are centred on the middle of their range.
+        block, unit = self.rows.random_access(), self.frame.unit
+        return LinearForm(
+            block,
+            Frame(np.full(self.rows.n_features, self._middle), unit),
+            self.domain,
+            self,
+            factors=np.ones(len(block)),
+            offsets=np.full(len(block), (self._middle - self._level) * unit),
+            scale=self.variation,
+            rows=self.rows,
+        )
+
+
+class BallGame(Game):
+    """The column player picks from the unit ball.
+
+    The value is minus the distance from the origin to the rows' convex hull. The exact oracle
+    minimises ``|w|^2 / 2 + max_i a_i @ w``, whose minimiser is minus the hull's nearest point and
+    so has the direction of the best strategy. If the hull holds the origin, that strategy is 0.
+    """
+
+    def __init__(self, rows: Rows) -> None:
+        super().__init__(rows)
+        self._sample = rows.sample(SAMPLE_ROWS)
+        self.frame = find_frame(rows, self._sample, center=False)
+        longest = find_worst(rows, partial(_squared_lengths, self.frame.unit), 1).values.max()
+        self.payoff_range = 2 * math.sqrt(longest) / self.frame.unit
+        if not math.isfinite(self.payoff_range):
+            raise ValueError("The range of the payoffs overflows float64. Scale them down.")
+        self.upper, self.point = 0.0, np.zeros(rows.n_features)
+        self.rounding = 2 * EPSILON * self.payoff_range
+        self._mean = self.certify_block(self._sample)
+
+    @property
+    def domain(self) -> Ball:
+        # The minimiser is minus the shortest mean of rows, and this is one of them.
+        return Ball(-self._mean, norm(self._mean))
+
+    @property
+    def variation(self) -> float:
+        return self.domain.radius * self.payoff_range * self.frame.unit / 2
+
+    def first_cuts(self, count: int) -> Cuts:
+        return self.cuts_of(self._sample)
+
+    def scan(self, x: Array, count: int) -> Cuts:
+        direction = x / (norm(x) or 1.0)
+        high, block = self._highest(direction, count)
+        if high / self.frame.unit < self.upper:
+            self.upper, self.point = high / self.frame.unit, direction
+        return self.cuts_of(block)
+
+    def certify(self, keys: Array, weights: Array, slope: Array, offset: float) -> None:
+        lower = -norm(slope) / self.frame.unit
+        if lower >= self.lower:
+            self.lower, self.certificate = lower, Certificate(keys, weights)
+
+    def exact_model(self, monitor: Monitor) -> WorkingSet:
+        return WorkingSet(self, monitor)
+
+    def sampled_form(self) -> LinearForm:
+        block = self.rows.random_access()
+        return LinearForm(
+            block,
+            self.frame,
+            Ball(np.zeros(self.rows.n_features), 1.0),
+            self,
+            factors=np.ones(len(block)),
+            offsets=np.zeros(len(block)),
+            homogeneous=True,
+            scale=self.payoff_range * self.frame.unit,
+            rows=self.rows,
+        )
+
+
+def _payoffs(x: Array, shift: Array, block: Block) -> tuple[Array, Array]:
+    return block.products(x, shift), np.zeros(0)
+
+
+def _squared_lengths(unit: float, block: Block) -> tuple[Array, Array]:
+    return block.squared_distances(np.zeros(block.X.shape[1]), unit), np.zeros(0)
+
+
+def _extremes(block: Block) -> tuple[float, float]:
+    X = block.detach().X
+    entries = X.data if block.sparse else X
+    has_zeros = block.sparse and X.nnz < X.shape[0] * X.shape[1]
+    least = float(entries.min(initial=0.0 if has_zeros else math.inf))
+    most = float(entries.max(initial=0.0 if has_zeros else -math.inf))
+    if not (math.isfinite(least) and math.isfinite(most)):
+        reject_non_finite(block)
+    return least, most
+
+
+def _widest(first: tuple[float, float], second: tuple[float, float]) -> tuple[float, float]:
+    return min(first[0], second[0]), max(first[1], second[1])
