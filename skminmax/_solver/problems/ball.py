@@ -87,7 +87,15 @@ class EnclosingBall(Polyhedral):
         self.rows.rows_read += len(block)
         factors = np.full(len(block), -1.0)
         return LinearForm(
-            block, self.frame, domain, self, factors, offsets, curvature=1.0, restarts=True
+            block,
+            self.frame,
+            domain,
+            self,
+            factors,
+            offsets,
+            curvature=1.0,
+            restarts=True,
+            rows=self.rows,
         )
 
     def _farthest(self, x: Array, count: int) -> tuple[float, Block]:

@@ -150,6 +150,7 @@ class Chebyshev(Tied):
             basis=self.whitening.basis,
             two_sided=True,
             curvature=self.curvature if self._alpha else 0.0,
+            rows=self.rows,
         )
 
     def _reach(self) -> float:

@@ -141,6 +141,7 @@ class HardMargin(Polyhedral):
             groups=self._groups(signs) if self.n_groups == 2 else None,
             curvature=0.0,
             homogeneous=True,
+            rows=self.rows,
         )
 
     def _cuts(self, block: Block) -> Cuts:

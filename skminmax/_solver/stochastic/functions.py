@@ -29,7 +29,7 @@ class Functions(ABC):
         The positions under each maximum.
     row_length : float
         The entries that a slope stores, on average.
-    two_sided, homogeneous, restarts, curvature
+    two_sided, homogeneous, restarts, curvature, scale
         As in `LinearForm`.
     version : int
         Goes up whenever the linear model changes.
@@ -43,6 +43,7 @@ class Functions(ABC):
     homogeneous = False
     restarts = False
     curvature: float | Array = 0.0
+    scale: float | None = None
     version = 0
 
     @property
@@ -91,7 +92,7 @@ class LinearFunctions(Functions):
         self._block = Block(block.X, block.index)  # without side arrays, it is cheaper to select
         self._shift = form.frame.shift if form.frame.shift.any() else None
         self.two_sided, self.homogeneous = form.two_sided, form.homogeneous
-        self.restarts, self.curvature = form.restarts, form.curvature
+        self.restarts, self.curvature, self.scale = form.restarts, form.curvature, form.scale
         if form.groups is None:
             self.groups = [np.arange(self.n_rows)]
         else:

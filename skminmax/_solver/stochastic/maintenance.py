@@ -18,6 +18,9 @@ from .geometry import Geometry
 
 SKETCH_ERROR = 0.25  # an estimator's standard error, in temperatures
 FEWEST_LEVELS = 8
+# Along a random direction, a value moves at 1 / sqrt(d) of its slope's length. The fastest of many
+# is taken to move at least this many times faster.
+LEAST_ALIGNMENT = 3.0
 FULL_PASS = 0.6  # from this share of the rows on, an exact refresh reads all and resets all levels
 
 
@@ -45,7 +48,7 @@ class Accuracy:
     measured: bool
 
 
-TYPICAL = Accuracy(slack=2.0, window=8.0, margin=1.0, headroom=1.0, measured=True)
+TYPICAL = Accuracy(slack=2.0, window=6.0, margin=1.0, headroom=1.0, measured=True)
 WORST_CASE = Accuracy(slack=0.5, window=20.0, margin=4.0, headroom=2.0, measured=False)
 
 
@@ -102,6 +105,7 @@ class Maintenance:
         self.levels: tuple[Level, ...] = ()
         self.refreshes: Counter[int] = Counter()
         self.estimates = 0
+        self._alignment = min(1.0, LEAST_ALIGNMENT / math.sqrt(max(functions.dimension, 1)))
 
     def query(self, x: Array) -> Level:
         """The lowest level, brought up to date for `x`."""
@@ -129,6 +133,14 @@ class Maintenance:
         speed = self.levels[-1].speed if self.levels else self.lipschitz
         self._start(x, self._read_all(x), speed)
 
+    def audit(self, x: Array) -> None:
+        """`rebuild`, and shorten the leashes for good if a row had risen to the top unseen."""
+        believed = self.query(x)
+        self.rebuild(x)
+        for old, new in zip(believed.groups, self.levels[-1].groups, strict=True):
+            if new.positions[self.heights(new).argmax()] not in old.positions:
+                self._alignment = min(2 * self._alignment, 64.0)
+
     def distrust(self, x: Array) -> None:
         """The lowest level was further off than it should be: refresh it, on a shorter leash."""
         speed, held = self.levels[-1].speed, max(1, len(self.levels) - 1)
@@ -143,7 +155,7 @@ class Maintenance:
         """The least speed to assume for the levels under this one."""
         if not self.accuracy.measured:
             return self.lipschitz
-        return max(parent.speed / 2, self.lipschitz / math.sqrt(self.functions.dimension))
+        return max(parent.speed / 2, self.lipschitz * self._alignment)
 
     def _refresh(self, x: Array, held: int, distance: float, speed: float, exact: bool) -> None:
         """Replace the levels under the first `held` ones, whose last is `distance` away."""

@@ -23,12 +23,12 @@ from .proof import Prover
 from .sampler import SoftmaxSampler
 from .smooth import SmoothFunctions
 
-TEMPERATURE = 0.25  # in units of R^2 / A, which is about the error of the current point
+TEMPERATURE = 0.05  # in units of R^2 / A, which bounds the error of the current point
 STEPS = 16.0  # of a descent, in units of (a G / (rho lambda))^2
 FEWEST_STEPS = 16
 SHORT_MOVE = 0.25  # in radii: a damping above 1 that moves less than this is too large
 SEARCH_LIMIT = 200
-SMALLEST_AUTO_RADIUS = 0.2
+AUTO_RADII = (0.2, 0.5)  # the limits on the paper's choice, in units of R
 # A run has stalled after max(STALL_STEPS, STALL_FACTOR / eps^4) steps. That is several times what
 # it takes to find an answer of eps times the data's scale to within eps of itself.
 STALL_STEPS = 5e7
@@ -64,7 +64,7 @@ class StochasticOracle(Oracle):
         r = self._monitor.settings.r
         if r is None:
             r = 2 * self._monitor.eps * math.sqrt(self.functions.dimension)
-            r = min(1.0, max(r, SMALLEST_AUTO_RADIUS))
+            r = float(np.clip(r, *AUTO_RADII))
         # A domain of one point still gets dual weights, from a walk that stays where it is.
         self._radius = self._radius or EPSILON
         self._first_weight = self._radius / self._lipschitz
@@ -136,16 +136,16 @@ class StochasticOracle(Oracle):
         return descent
 
     def _shrink(self) -> bool:
-        """Restart if strong convexity puts the minimiser within half the stage's radius.
-
-        The smaller radius sets the schedule and is no constraint, so an error in the estimated
-        gap can cost time but cannot shut the minimiser out.
-        """
-        curvature = float(np.min(self.functions.curvature))
-        distance = math.sqrt(2 * max(self._prover.upper - self._prover.lower, 0.0) / curvature)
-        if not EPSILON * self.geometry.radius < self._radius >= 2 * distance:
+        """Restart if strong convexity puts the minimiser within half the stage's radius."""
+        prover, curvature = self._prover, float(np.min(self.functions.curvature))
+        goal = curvature * self._radius**2 / 8
+        if prover.upper - prover.lower > goal or self._monitor.proven():
             return False
-        self._radius = max(distance, self._radius / 4)
+        prover.audit(self._last_query)
+        gap = prover.upper - prover.lower
+        if gap > goal or gap <= EPSILON * abs(prover.upper):
+            return False
+        self._radius = max(math.sqrt(2 * gap / curvature), self._radius / 4)
         self._first_weight, self._restart = 2 / curvature, self._last_query
         return True
 

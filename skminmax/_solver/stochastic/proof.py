@@ -60,8 +60,10 @@ class Prover:
         self._uncertified: Mixture | None = None
         self.upper, self.lower = math.inf, -math.inf
         self._evaluated = math.inf  # the best estimate at a point that the problem has seen
-        self._target = math.inf  # the estimated gap at which the problem's is expected to be eps
+        # The estimated gap at which the problem's is expected to be eps.
+        self._target = monitor.eps * (self._functions.scale or math.inf)
         self._draws = 0
+        self._audited: Array | None = None
 
     def restart(self) -> None:
         """Start new averages. The best one so far is kept."""
@@ -83,36 +85,52 @@ class Prover:
 
     def review(self, x: Array, draws: int, last: bool) -> None:
         """Estimate the function at `x`, and renew the problem's bounds if that is due."""
-        functions = self._functions
-        self.upper = self._estimate(x)
-        promising = min(self.upper, self._evaluated) - self.lower <= self._target
+        functions, monitor = self._functions, self._monitor
+        best = self._estimate(x)
+        promising = self._width <= self._target
         cheap = functions.n_rows * functions.row_length <= FREE_PASS
         overdue = draws - self._draws >= DRAWS_PER_PASS * functions.n_rows
-        if last or promising or cheap or overdue:
-            self._draws = draws
-            self._prove(x)
+        if not (last or promising or cheap or overdue):
+            return
+        self._draws = draws
+        self._prove(best)
+        if last or monitor.proven():
+            return
+        if self._target < math.inf:
+            self.audit(x)
+        self._evaluated = min(self._evaluated, self.upper)
+        # The problem's gap is about proportional to the estimated one, whatever its units are.
+        gap = monitor.problem.gap
+        self._target = self._width * (monitor.eps / gap if monitor.eps < gap < math.inf else 0.5)
 
-    def _estimate(self, x: Array) -> float:
+    def audit(self, x: Array) -> None:
+        """Make `upper` exact at `x`, by a pass."""
+        if x is not self._audited:
+            self._audited = x
+            self._maintenance.audit(x)
+            self._estimate(x)
+
+    @property
+    def _width(self) -> float:
+        return min(self.upper, self._evaluated) - self.lower
+
+    def _estimate(self, x: Array) -> Array:
+        """Set `upper` from the maintained values, at `x` or at the better multiple it returns."""
         maintenance = self._maintenance
-        value = self._geometry.shared(x)
-        value += sum(float(maintenance.heights(g).max()) for g in maintenance.query(x).groups)
-        if self._functions.homogeneous and value < 0 < (length := self._geometry.norm(x)):
-            return value / length
-        return value
+        tops = (float(maintenance.heights(group).max()) for group in maintenance.query(x).groups)
+        self.upper = self._geometry.shared(x) + sum(tops)
+        if self._functions.homogeneous and self.upper < 0 < (length := self._geometry.norm(x)):
+            self.upper /= length
+            return x / length
+        return x
 
     def _prove(self, x: Array) -> None:
-        problem, eps = self._monitor.problem, self._monitor.eps
-        self._evaluated = min(self._evaluated, self.upper)
-        width = self._evaluated - self.lower
         if self._uncertified is not None:
             keys = np.flatnonzero(self._uncertified.weights)
             weights, self._uncertified = self._uncertified.weights[keys], None
-            self._functions.certify(keys, self._normalized(keys, weights), x, width / 8)
-        if problem.point is None or not self._monitor.proven():
-            problem.evaluate(x)
-        # The problem's gap is about proportional to the estimated one, whatever its units are.
-        known = eps < problem.gap < math.inf
-        self._target = width * eps / problem.gap if known else width / 2
+            self._functions.certify(keys, self._normalized(keys, weights), x, self._width / 8)
+        if not self._monitor.proven():
+            self._monitor.problem.evaluate(x)
 
     def _normalized(self, keys: Array, weights: Array) -> Array:
         groups = self._functions.groups

@@ -64,7 +64,7 @@ class SoftmaxSampler:
         self.n_keys = functions.n_rows * (2 if functions.two_sided else 1)
         self.draws = self.overflows = 0
         by_memory = functions.batch_limit // len(functions.groups)
-        by_time = BATCH_ENTRIES // functions.dimension
+        by_time = BATCH_ENTRIES // max(functions.dimension, 1)
         self._largest = max(SMALLEST_BATCH, min(LARGEST_BATCH, by_memory, by_time))
         self._batch = SMALLEST_BATCH
         self._level: Level | None = None
