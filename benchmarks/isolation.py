@@ -18,8 +18,9 @@ START_TIMEOUT = 120.0  # seconds for a child to start and read its input
 # Children are forked from a server that has imported the peers and never run them. That takes
 # milliseconds, and is safe where forking a process that has used OpenMP is not. The server must
 # not import skminmax, which keeps to one thread in a process that was forked after its import.
+PRELOADED = ["scipy.optimize", "sklearn.svm", "threadpoolctl", "daqp", "piqp"]
 _CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload([__name__, f"{__package__}.peers", "daqp", "piqp"])
+_CONTEXT.set_forkserver_preload(PRELOADED)
 
 
 @dataclass(frozen=True)

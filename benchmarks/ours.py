@@ -44,7 +44,7 @@ def soft_fallback(data: Any) -> Answer:
 
 def regression(data: Any) -> Answer:
     model = skminmax.MaxLossRegressor().fit(*data)
-    return _fitted(model, model.coef_, model.intercept_)
+    return _fitted(model, model.coef_, float(model.intercept_))
 
 
 def game(A: np.ndarray) -> Answer:
@@ -52,8 +52,8 @@ def game(A: np.ndarray) -> Answer:
     return Answer(
         result.column_strategy,
         weights=result.row_strategy,
-        passes=result.get("passes"),
-        history=result.get("history"),
+        passes=result.n_passes,
+        history=result.history,
     )
 
 
