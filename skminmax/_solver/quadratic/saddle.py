@@ -1,0 +1,165 @@
+"""The linear system of an interior-point step, solved through its smaller normal matrix.
+
+All dense work goes through SciPy's BLAS. NumPy has a thread pool of its own, and alternating
+between the two leaves each waiting for the other's threads to go idle.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
+from scipy.linalg.blas import dgemv
+
+from ..arrays import Array, Matrix
+from ..memory import require_memory
+from .program import Interrupt
+
+FLOPS_PER_POLL = 4e9  # between two looks at the clock
+JITTERS = (0.0, 1e-14, 1e-12, 1e-9, 1e-6)  # added to the diagonal in turn, relative to it
+
+
+def times(matrix: Matrix, vector: Array) -> Array:
+    """``matrix @ vector``, for a sparse or a contiguous matrix."""
+    if not isinstance(matrix, np.ndarray) or matrix.size < 4096:
+        return matrix @ vector
+    if matrix.flags.f_contiguous:
+        return dgemv(1.0, matrix, vector)
+    return dgemv(1.0, matrix.T, vector, trans=1)
+
+
+class Saddle:
+    """Solves, for a fixed S, E and P and for changing positive diagonals H and D,
+
+        H z + S.T w - P v = a,      P.T z = c,
+        S z - D w   - E u = b,      E.T w = d.
+
+    E and P have a column for each sum that is fixed, and there are at most two. The system keeps
+    its form if rows and columns trade places, so the longer side is eliminated.
+    """
+
+    def __init__(self, S: Matrix, E: Array, P: Array, interrupted: Interrupt) -> None:
+        self._transposed = S.shape[0] < S.shape[1]
+        if self._transposed:
+            S, E, P = S.T, P, E
+        m, self._width = S.shape
+        size = self._width + E.shape[1]
+        sparse = sp.issparse(S)
+        require_memory(
+            3 * size**2 + (0 if sparse else 2.5 * m * size), f"A dense factor of order {size}"
+        )
+        if sparse:
+            self._rows = sp.hstack([S, sp.csr_array(-E)], format="csr")
+        else:
+            self._rows = np.empty((m, size))
+            self._rows[:, : self._width], self._rows[:, self._width :] = S, -E
+        self._sums = np.zeros((P.shape[1], size))
+        self._sums[:, : self._width] = P.T
+        self._interrupted = interrupted
+        self._copies: dict[type, tuple[Array, Array]] = {}
+
+    def factor(self, H: Array, D: Array, rough: bool = False) -> bool:
+        """Prepare to solve, in single precision if `rough`, and say whether that succeeded."""
+        if self._transposed:
+            H, D = D, H
+        self._weights = 1 / D
+        self._unit = 1 / self._weights.max()
+        if rough and not sp.issparse(self._rows) and self._factor(H, np.float32, JITTERS[:1]):
+            return True
+        return self._factor(H, np.float64, JITTERS)
+
+    def solve(self, a: Array, b: Array, c: Array, d: Array) -> tuple[Array, Array, Array, Array]:
+        """The solution z, u, w, v."""
+        if not self._transposed:
+            return self._solve(a, b, c, d)
+        w, v, z, u = self._solve(-b, a, d, -c)
+        return -z, -u, w, v
+
+    def _solve(self, a: Array, b: Array, c: Array, d: Array) -> tuple[Array, Array, Array, Array]:
+        y = times(self._rows.T, self._weights * b)
+        y[: self._width] += a
+        y[self._width :] -= d
+        y = self._inverse(y * self._unit)
+        v = self._schur @ (c - self._sums @ y)
+        y += v @ self._responses
+        w = self._weights * (times(self._rows, y) - b)
+        return y[: self._width], y[self._width :], w, (v - self._penalty * c) / self._unit
+
+    def _factor(self, H: Array, kind: type, jitters: tuple[float, ...]) -> bool:
+        for jitter in jitters:
+            normal = self._normal_matrix(kind)
+            if self._interrupted():
+                return False
+            diagonal = np.einsum("ii->i", normal)
+            # The matrix need only be definite where the sums are fixed. This makes it so everywhere.
+            own = diagonal[: self._width] + (H * self._unit).min()
+            self._penalty = float(own.mean()) / self._width
+            (syr,) = get_blas_funcs(("syr",), (normal,))
+            for row in self._sums:
+                syr(self._penalty, row, lower=1, a=normal, overwrite_a=1)
+            diagonal[: self._width] += H * self._unit
+            diagonal *= 1 + jitter
+            if self._cholesky(normal):
+                self._lower = normal
+                (self._trsv,) = get_blas_funcs(("trsv",), (normal,))
+                responses = [self._inverse(row) for row in self._sums]
+                self._responses = np.reshape(responses, self._sums.shape)
+                schur = self._sums @ self._responses.T
+                if np.isfinite(schur).all() and np.linalg.det(schur) > 0:
+                    self._schur = np.linalg.inv(schur)
+                    return True
+        return False
+
+    def _normal_matrix(self, kind: type) -> Array:
+        """The lower triangle of the weighted rows' Gram matrix, in Fortran order."""
+        roots = np.sqrt(self._weights * self._unit)
+        m, size = self._rows.shape
+        normal: Array = np.zeros((size, size), dtype=kind, order="F")
+        run = max(64, int(FLOPS_PER_POLL / size**2))
+        if sp.issparse(self._rows):
+            # A sparse product is far slower for each operation, so it needs very sparse rows.
+            if 100 * (np.diff(self._rows.indptr).astype(float) ** 2).sum() < m * size**2:
+                scaled = sp.diags_array(roots) @ self._rows
+                return (scaled.T @ scaled).toarray(order="F")
+            run = min(run, 2 * size)
+        elif kind not in self._copies:
+            rows: Array = self._rows.astype(kind, copy=False)
+            self._copies[kind] = rows, np.empty_like(rows[:run])
+        (syrk,) = get_blas_funcs(("syrk",), (normal,))
+        for first in range(0, m, run):
+            if first and self._interrupted():
+                break
+            factors: Array = roots[first : first + run, None].astype(kind)
+            if sp.issparse(self._rows):
+                scaled = self._rows[first : first + run].toarray() * factors
+            else:
+                rows, buffer = self._copies[kind]
+                scaled = np.multiply(rows[first : first + run], factors, out=buffer[: len(factors)])
+            syrk(1.0, scaled.T, beta=1.0, c=normal, lower=1, overwrite_c=1)
+        return normal
+
+    def _cholesky(self, matrix: Array) -> bool:
+        """Factor in place: a large matrix panel by panel, so that it can be interrupted."""
+        (potrf,) = get_lapack_funcs(("potrf",), (matrix,))
+        size = len(matrix)
+        if size**3 <= 6 * FLOPS_PER_POLL:
+            return potrf(matrix, lower=1, clean=0, overwrite_a=1)[1] == 0
+        gemm, trsm = get_blas_funcs(("gemm", "trsm"), (matrix,))
+        width = max(64, int(2 * FLOPS_PER_POLL / size**2))
+        for first in range(0, size, width):
+            last = min(first + width, size)
+            panel = matrix[first:, first:last]
+            if first:
+                panel -= gemm(1.0, matrix[first:, :first], matrix[first:last, :first], trans_b=1)
+            corner, failed = potrf(panel[: last - first], lower=1)
+            if failed or self._interrupted():
+                return False
+            panel[: last - first] = corner
+            if last < size:
+                panel[last - first :] = trsm(
+                    1.0, corner, panel[last - first :], side=1, lower=1, trans_a=1
+                )
+        return True
+
+    def _inverse(self, vector: Array) -> Array:
+        size = np.abs(vector).max() or 1.0  # keeps the vector within the range of float32
+        half = self._trsv(self._lower, vector / size, lower=1)
+        return self._trsv(self._lower, half, lower=1, trans=1).astype(np.float64) * size
