@@ -86,7 +86,7 @@ class Maintenance:
     levels : tuple of Level
         Levels never change, so this tuple can be kept and put back to rewind the walk.
     refreshes : Counter
-        How often each level was the highest one refreshed. The lowest is level 0.
+        How often each level was the highest whose leash ran out. The lowest is level 0.
     estimates : int
         How many products came from an estimator.
     """
@@ -160,6 +160,7 @@ class Maintenance:
     def _refresh(self, x: Array, held: int, distance: float, speed: float, exact: bool) -> None:
         """Replace the levels under the first `held` ones, whose last is `distance` away."""
         parent = self.levels[held - 1]
+        count = max(1, round(math.log2(parent.slack / (self.accuracy.slack * self.temperature))))
         groups = None if exact else self._estimate(x, parent, distance)
         everything = False
         if groups is None:
@@ -172,11 +173,10 @@ class Maintenance:
             if self.accuracy.measured and distance * self.lipschitz > self.temperature / 8:
                 for old, new in zip(parent.groups, groups, strict=True):
                     speed = max(speed, self._movement(new.values - old.values) / distance)
+        self.refreshes[count - 1] += 1
         if everything:
             self._start(x, groups, speed)
         else:
-            finest = self.accuracy.slack * self.temperature
-            count = max(1, round(math.log2(parent.slack / finest)))
             self.levels = self.levels[:held] + self._ladder(x, groups, speed, count)
 
     def _estimate(self, x: Array, parent: Level, distance: float) -> tuple[Candidates, ...] | None:
@@ -221,7 +221,6 @@ class Maintenance:
         self, x: Array, groups: tuple[Candidates, ...], speed: float, count: int
     ) -> tuple[Level, ...]:
         """The lowest `count` levels at `x`, each screened from the one above."""
-        self.refreshes[count - 1] += 1
         accuracy, levels, screened = self.accuracy, [], list(groups)
         heights = [self.heights(group) for group in groups]
         extremes = [(float(height.min()), float(height.max())) for height in heights]
