@@ -1,5 +1,6 @@
 """The minimum enclosing ball."""
 
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from ._common.reports import tabulate
 from ._solver import solve
 from ._solver.arrays import EPSILON, Array, norm, unit_for
 from ._solver.problems.ball import EnclosingBall
+from ._solver.problems.soft_ball import SoftBall
 from ._solver.rows import Block
 from ._solver.rows.frame import reject_non_finite
 
@@ -19,12 +21,15 @@ from ._solver.rows.frame import reject_non_finite
 class MinimumEnclosingBall(MinMaxEstimator):
     """The smallest ball that holds the data.
 
-    The answer that `eps` refers to is the radius.
+    The answer that `eps` refers to is the radius, or with `contamination` the root mean square
+    of that fraction of the distances, the largest ones.
 
     Parameters
     ----------
     contamination : float in [0, 0.5], default=0.0
-        The fraction of the data to leave outside. At 0, the ball holds every point.
+        The fraction of the data to leave outside. At 0, the ball holds every point. Above 0,
+        the centre minimises the mean of the largest such fraction of the squared distances, and
+        the estimator is an outlier detector. That needs the exact oracle.
     {shared_parameters}
 
     Attributes
@@ -32,14 +37,18 @@ class MinimumEnclosingBall(MinMaxEstimator):
     center_ : ndarray of shape (n_features,)
         The centre.
     radius_ : float
-        The largest distance from `center_` to a training point.
+        The largest distance from `center_` to a training point. With `contamination`, the least
+        distance that leaves at most that fraction of the sample weight outside.
     offset_ : float
         Minus the radius, less a few units of rounding, so that points on the sphere are inside.
     support_ : ndarray of shape (n_support,)
         The indices of the points that pin the ball down.
     dual_coef_ : ndarray of shape (n_support,)
         Their weights, which sum to 1. No ball has a radius below the weighted standard deviation
-        of these points. At the optimum, ``center_ = dual_coef_ @ X[support_]``.
+        of these points. At the optimum, ``center_ = dual_coef_ @ X[support_]``. With
+        `contamination` the support holds the points outside too, no weight exceeds the point's
+        share of the sample weight divided by `contamination`, and the deviation bounds the root
+        mean square.
     {shared_attributes}
 
     Examples
@@ -75,6 +84,12 @@ class MinimumEnclosingBall(MinMaxEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        if isinstance(self.contamination, Real) and float(self.contamination) > 0:
+            tags.estimator_type = "outlier_detector"
+        return tags
+
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Find the ball.
 
@@ -85,7 +100,8 @@ class MinimumEnclosingBall(MinMaxEstimator):
         y : None
             Ignored.
         sample_weight : array-like of shape (n_samples,), default=None
-            A weight of 0 drops the point. All positive weights are alike.
+            A weight of 0 drops the point. All positive weights are alike, unless there is
+            `contamination`: then a point counts as often as its weight says.
 
         Returns
         -------
@@ -93,13 +109,22 @@ class MinimumEnclosingBall(MinMaxEstimator):
             The fitted estimator.
         """
         with self._fitting() as settings:
-            check_number("contamination", self.contamination, 0, 0.5, closed="both")
-            problem = EnclosingBall(self._rows(self._read(X, reset=True), {}, sample_weight))
+            fraction = check_number("contamination", self.contamination, 0, 0.5, closed="both")
+            if fraction and settings.stochastic:
+                raise ValueError(
+                    "The stochastic oracle cannot fit a ball with contamination. Use "
+                    "oracle='exact', or contamination=0."
+                )
+            rows = self._rows(self._read(X, reset=True), {}, sample_weight)
+            problem = SoftBall(rows, fraction) if fraction else EnclosingBall(rows)
             result = solve(problem, settings)
             assert problem.point is not None
-            self.center_, self.radius_ = problem.point, problem.upper
+            self.center_, self.radius_, spacing = problem.point, problem.upper, 0.0
+            if isinstance(problem, SoftBall):
+                problem.collect_certificate()
+                self.radius_, spacing = problem.radius, EPSILON * norm(self.center_)
             # A distance depends in its last digits on the order of the sum, and so on the layout.
-            self.offset_ = -self.radius_ * (1 + EPSILON * (len(self.center_) + 64))
+            self.offset_ = -self.radius_ * (1 + EPSILON * (len(self.center_) + 64)) - spacing
             self.support_, (self.dual_coef_,) = tabulate([problem.certificate])
             self._report([result], settings)
         return self
@@ -186,7 +211,11 @@ class MinimumEnclosingBall(MinMaxEstimator):
         return float(self.score_samples(X).min())
 
     def _scores(self, block: Block) -> Array:
-        return -_distances(self.center_, unit_for(self.radius_ or norm(self.center_)), block)
+        scores = -_distances(self.center_, unit_for(self.radius_ or norm(self.center_)), block)
+        # Points on the sphere tie exactly, so that no ranking tells them apart by their rounding.
+        slack = -self.offset_ - self.radius_
+        scores[(scores >= self.offset_) & (scores <= slack - self.radius_)] = -self.radius_
+        return scores
 
 
 def _distances(center: Array, unit: float, block: Block, retries: int = 3) -> Array:

@@ -1,6 +1,7 @@
 """The estimator: parameters, verdicts and attributes."""
 
 import warnings
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -15,10 +16,11 @@ from .._common.reports import one_or_each, tabulate
 from .._solver import Settings
 from .._solver.arrays import Array
 from .._solver.problem import Certificate
-from .._solver.rows import Block
+from .._solver.rows import Block, Rows
 from ..exceptions import NotSeparableError, NotSeparableWarning
+from .joint import by_rival, fit_joint
 from .labels import encode_labels
-from .pairs import Plane, Task, class_pairs, fit_pairs, vote
+from .pairs import Planes, Task, class_pairs, fit_pairs, vote
 
 
 @with_shared_docs
@@ -33,8 +35,11 @@ class HardMarginSVM(ClassifierMixin, MinMaxEstimator):
     ----------
     fit_intercept : bool, default=True
         Whether the plane may miss the origin. The intercept is not penalised.
-    multi_class : "ovo", default="ovo"
-        "ovo" fits each pair of classes, and votes as ``SVC(break_ties=True)`` does.
+    multi_class : {"ovo", "joint"}, default="ovo"
+        "ovo" fits each pair of classes, and votes as ``SVC(break_ties=True)`` does. "joint" is one
+        problem with a score for each class, even if there are only two: each sample's own class
+        must outscore every other by 1, at the least Frobenius norm of `coef_`. It succeeds
+        whenever any linear classifier fits the data, and needs the exact oracle.
     on_inseparable : {"warn", "raise"}, default="warn"
         What to do if no plane separates. "warn" emits a :class:`NotSeparableWarning` and fits
         the squared-hinge soft margin. "raise" raises a :class:`NotSeparableError`.
@@ -48,24 +53,32 @@ class HardMarginSVM(ClassifierMixin, MinMaxEstimator):
     ----------
     classes_ : ndarray of shape (n_classes,)
         The labels that have a positive weight.
-    coef_ : ndarray of shape (n_problems, n_features)
+    coef_ : ndarray of shape (n_planes, n_features)
         The planes' normals, in the order and with the signs of ``SVC(kernel="linear")``, and
-        scaled so that the nearest points score exactly +1 and -1.
-    intercept_ : ndarray of shape (n_problems,)
+        scaled so that the nearest points score exactly +1 and -1. With "joint", a row for each
+        class. The rows sum to 0, and so do the intercepts.
+    intercept_ : ndarray of shape (n_planes,)
         The planes' intercepts.
     margin_ : float
-        The distance from the plane to the nearest point, or 0 if it does not separate.
+        The distance from the plane to the nearest point, or 0 if it does not separate. With
+        "joint" it is ``1 / (sqrt(2) * norm(coef_))``. That is the same for two classes, and for
+        more no point is nearer than that to a boundary of its class.
     separable_ : bool
         Whether the plane separates the classes. False is a proof that no plane does, unless a
         cap ended the search first, which a warning then says.
-    overlap_weights_ : sparse matrix of shape (n_problems, n_samples)
+    overlap_weights_ : sparse matrix of shape (n_planes, n_samples)
         For each inseparable problem, weights that sum to 1 within each class and whose two class
         means coincide. Without an intercept they sum to 1 in all, and the two weighted sums
-        coincide. The row of a separable problem is empty.
+        coincide. The row of a separable problem is empty. With "joint", entry (k, i) is the
+        weight of sample i against the rival class k, and all sum to 1. For each class, its own
+        samples under all their weights have the same weighted sum as the other samples under their
+        weights against it, and with an intercept the same total weight too.
     support_ : ndarray of shape (n_support,)
         The indices of the support vectors.
-    dual_coef_ : ndarray of shape (n_problems, n_support)
+    dual_coef_ : ndarray of shape (n_planes, n_support)
         Their weights, signed by class. At the optimum, ``coef_ = dual_coef_ @ X[support_]``.
+        With "joint", a sample has minus its weight against each rival in the rival's row, and the
+        sum of those weights in its own class's row.
     {shared_attributes}
 
     Examples
@@ -142,21 +155,15 @@ class HardMarginSVM(ClassifierMixin, MinMaxEstimator):
                     f"HardMarginSVM needs samples of 2 classes or more, but got 1 class{weighted}: "
                     f"{classes[codes].tolist()[0]!r}."
                 )
-            pairs = class_pairs(codes)
-            planes = fit_pairs(
-                self._rows(X, {"label": labels}, sample_weight), pairs, task, self.n_jobs
-            )
-            names = [sorted(classes[list(pair)].tolist()) for pair in pairs]
-            self._give_verdict(planes, names, n, task)
-
+            rows = self._rows(X, {"label": labels}, sample_weight)
+            self._is_joint = self.multi_class == "joint"
+            fit = self._fit_joint if self._is_joint else self._fit_pairs
+            planes = fit(rows, labels, classes, codes, task)
             self.classes_ = classes[codes]
-            self.coef_ = np.array([plane.coef for plane in planes])
-            self.intercept_ = np.array([plane.intercept for plane in planes])
+            self.coef_ = np.concatenate([plane.coef for plane in planes])
+            self.intercept_ = np.concatenate([plane.intercept for plane in planes])
             self.margin_ = one_or_each([plane.margin for plane in planes])
             self.separable_ = one_or_each([plane.overlap is None for plane in planes])
-            self.overlap_weights_ = _sparse_rows([plane.overlap for plane in planes], n)
-            self.support_, self.dual_coef_ = tabulate([plane.certificate for plane in planes])
-            self.dual_coef_[labels[self.support_] == np.array(pairs)[:, 1:]] *= -1
             self._report([plane.result for plane in planes], settings)
         return self
 
@@ -172,7 +179,8 @@ class HardMarginSVM(ClassifierMixin, MinMaxEstimator):
         -------
         ndarray of shape (n_samples,) or (n_samples, n_classes)
             With two classes, the plane's score, which is positive for ``classes_[1]``. With
-            more, each class's votes plus a fraction that breaks ties.
+            more, each class's votes plus a fraction that breaks ties, or its score if the fit was
+            "joint".
         """
         return self._map_rows(X, self._scores)
 
@@ -192,6 +200,9 @@ class HardMarginSVM(ClassifierMixin, MinMaxEstimator):
         return self._map_rows(X, self._labels)
 
     def _scores(self, block: Block) -> Array:
+        if self._is_joint:
+            scores = linear_scores(self.coef_, self.intercept_, block)
+            return scores[:, 1] - scores[:, 0] if len(self.classes_) == 2 else scores
         if len(self.classes_) == 2:
             return linear_scores(self.coef_[0], self.intercept_[0], block)
         return vote(linear_scores(self.coef_, self.intercept_, block), len(self.classes_))
@@ -201,7 +212,12 @@ class HardMarginSVM(ClassifierMixin, MinMaxEstimator):
         return self.classes_[(scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(1)]
 
     def _task(self, settings: Settings) -> Task:
-        check_choice("multi_class", self.multi_class, ("ovo",))
+        joint = check_choice("multi_class", self.multi_class, ("ovo", "joint")) == "joint"
+        if joint and settings.stochastic:
+            raise ValueError(
+                "The stochastic oracle cannot fit multi_class='joint'. Use oracle='exact', or "
+                "multi_class='ovo'."
+            )
         C = check_number("C", self.C, 0)
         if not (self.n_jobs is None or (isinstance(self.n_jobs, int | np.integer) and self.n_jobs)):
             raise ValueError(f"n_jobs must be None or a non-zero integer, got {self.n_jobs!r}.")
@@ -210,33 +226,59 @@ class HardMarginSVM(ClassifierMixin, MinMaxEstimator):
             settings, check_flag("fit_intercept", self.fit_intercept), C if soften else None
         )
 
-    def _give_verdict(self, planes: list[Plane], names: list[list], n: int, task: Task) -> None:
-        """Warn or raise if some pair of classes is proven to overlap."""
-        failed = [at for at, plane in enumerate(planes) if plane.inseparable]
-        if not failed:
-            return
-        failed = failed[:1] if task.C is None else failed
-        which = "; ".join("{!r} and {!r}".format(*names[at]) for at in failed[:5])
-        which += f"; and {len(failed) - 5} more pairs" if len(failed) > 5 else ""
-        plane = "plane" if task.fit_intercept else "plane through the origin"
-        verdict = f"No {plane} separates the classes {which}"
-        if task.settings.stochastic:
-            verdict += (
-                f" by a margin above eps={task.settings.eps:g} times the data's radius. That is "
-                "all that the stochastic oracle can prove; oracle='exact' decides"
-            )
-        if task.C is None:
-            weights = _sparse_rows([planes[failed[0]].overlap], n).toarray()[0]
-            raise NotSeparableError(f"{verdict}. This error's `weights` are the proof.", weights)
-        warnings.warn(
-            f"{verdict}. overlap_weights_ holds the proof. A soft margin with C={task.C:g} was "
-            "fitted instead.",
-            NotSeparableWarning,
-            stacklevel=3,
+    def _fit_pairs(
+        self, rows: Rows, labels: Array, classes: Array, codes: Array, task: Task
+    ) -> list[Planes]:
+        """Solve, give the verdict, and set the attributes that hold the proofs."""
+        pairs = class_pairs(codes)
+        planes = fit_pairs(rows, pairs, task, self.n_jobs)
+        self.overlap_weights_ = _sparse_rows([plane.overlap for plane in planes], len(labels))
+        if failed := [at for at, plane in enumerate(planes) if plane.inseparable]:
+            failed = failed[:1] if task.C is None else failed
+            names = [sorted(classes[list(pairs[at])].tolist()) for at in failed[:5]]
+            which = "; ".join("{!r} and {!r}".format(*pair) for pair in names)
+            which += f"; and {len(failed) - 5} more pairs" if len(failed) > 5 else ""
+            plane = "plane" if task.fit_intercept else "plane through the origin"
+            verdict = f"No {plane} separates the classes {which}"
+            _give_verdict(verdict, lambda: self.overlap_weights_[failed[0]].toarray()[0], task)
+        self.support_, self.dual_coef_ = tabulate([plane.certificate for plane in planes])
+        self.dual_coef_[labels[self.support_] == np.array(pairs)[:, 1:]] *= -1
+        return planes
+
+    def _fit_joint(
+        self, rows: Rows, labels: Array, classes: Array, codes: Array, task: Task
+    ) -> list[Planes]:
+        """As `_fit_pairs`."""
+        planes = fit_joint(rows, codes, task)
+        overlap = planes.overlap and by_rival(planes.overlap, labels, codes)
+        self.overlap_weights_ = _sparse_rows(overlap or [None] * len(codes), len(labels))
+        if planes.inseparable:
+            classifier = "classifier" if task.fit_intercept else "classifier without intercepts"
+            verdict = f"No linear {classifier} separates the {len(codes)} classes"
+            _give_verdict(verdict, self.overlap_weights_.toarray, task)
+        self.support_, against = tabulate(by_rival(planes.certificate, labels, codes))
+        self.dual_coef_ = (labels[self.support_] == codes[:, None]) * against.sum(axis=0) - against
+        return [planes]
+
+
+def _give_verdict(verdict: str, proof: Callable[[], Array], task: Task) -> None:
+    """Warn or raise that some classes are proven to overlap."""
+    if task.settings.stochastic:
+        verdict += (
+            f" by a margin above eps={task.settings.eps:g} times the data's radius. That is "
+            "all that the stochastic oracle can prove; oracle='exact' decides"
         )
+    if task.C is None:
+        raise NotSeparableError(f"{verdict}. This error's `weights` are the proof.", proof())
+    warnings.warn(
+        f"{verdict}. overlap_weights_ holds the proof. A soft margin with C={task.C:g} was "
+        "fitted instead.",
+        NotSeparableWarning,
+        stacklevel=4,
+    )
 
 
-def _sparse_rows(certificates: list[Certificate | None], n: int) -> Any:
+def _sparse_rows(certificates: Sequence[Certificate | None], n: int) -> Any:
     empty = Certificate(np.zeros(0, dtype=np.int64), np.zeros(0))
     rows = [certificate or empty for certificate in certificates]
     starts = np.cumsum([0] + [len(row.ids) for row in rows])

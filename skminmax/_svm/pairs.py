@@ -11,17 +11,20 @@ from .._solver import Progress, Result, Settings, solve
 from .._solver.arrays import Array
 from .._solver.kernels.passes import limit_threads, thread_count
 from .._solver.problem import Certificate
+from .._solver.problems.hinges import Hinges
 from .._solver.problems.margin import HardMargin
 from .._solver.problems.soft_margin import SoftMargin
 from .._solver.rows import Rows, Side
 
 
 @dataclass(frozen=True)
-class Plane:
+class Planes:
     """The outcome of one problem.
 
     Attributes
     ----------
+    coef, intercept : arrays
+        One row and one entry for each score.
     certificate : Certificate
         The dual coefficients, without their signs.
     overlap : Certificate or None
@@ -31,7 +34,7 @@ class Plane:
     """
 
     coef: Array
-    intercept: float
+    intercept: Array
     margin: float
     certificate: Certificate
     overlap: Certificate | None
@@ -56,7 +59,7 @@ def class_pairs(codes: Array) -> list[tuple[int, int]]:
 
 def fit_pairs(
     rows: Rows, pairs: list[tuple[int, int]], task: Task, n_jobs: int | None
-) -> list[Plane]:
+) -> list[Planes]:
     """Fit each pair of the side array "label". Without a soft margin, stop at an overlap."""
     workers = min(len(pairs), effective_n_jobs(n_jobs)) if len(pairs) > 1 else 1
     if workers == 1:
@@ -74,6 +77,17 @@ def fit_pairs(
         return Parallel(n_jobs=workers, prefer="threads")(jobs)
     finally:
         cancel.requested = True
+
+
+def without_margin(found: Planes, rows: Rows, hinges: Hinges, task: Task) -> Planes:
+    """Replace planes that do not separate by the soft margin, if that is proven to be needed."""
+    if not found.inseparable or task.C is None:
+        return found
+    soft = SoftMargin(rows, hinges, task.C)
+    result = found.result.followed_by(solve(soft, replace(task.settings, stochastic=False)))
+    soft.collect_certificate()
+    coef, intercept = soft.planes()
+    return Planes(coef, intercept, 0.0, soft.certificate, found.overlap, True, result)
 
 
 def vote(scores: Array, n_classes: int) -> Array:
@@ -98,7 +112,7 @@ class _Cancel:
         return self.requested or bool(self._observer and self._observer(progress))
 
 
-def _fit_pair_on(threads: int, rows: Rows, pair: tuple[int, int], task: Task) -> Plane:
+def _fit_pair_on(threads: int, rows: Rows, pair: tuple[int, int], task: Task) -> Planes:
     before = limit_threads(threads)
     try:
         return _fit_pair(rows, pair, task)
@@ -106,24 +120,20 @@ def _fit_pair_on(threads: int, rows: Rows, pair: tuple[int, int], task: Task) ->
         limit_threads(before)
 
 
-def _fit_pair(rows: Rows, pair: tuple[int, int], task: Task) -> Plane:
+def _fit_pair(rows: Rows, pair: tuple[int, int], task: Task) -> Planes:
     n_samples, rows = rows.n_rows, rows.derive(partial(_signs, *pair))
     share = rows.n_rows / n_samples
     hard = HardMargin(rows, task.fit_intercept)
     result = solve(hard, task.settings)
-    coef, intercept = hard.plane()
+    coef, intercept = (np.array([part]) for part in hard.plane())
     weights = hard.certificate
     if hard.separable:
         dual = weights.weights / hard.n_groups / hard.lower / hard.lower
         certificate = Certificate(weights.ids, dual)
-        return Plane(coef, intercept, hard.lower, certificate, None, False, _scaled(result, share))
-    inseparable, certificate = result.status.converged, weights
-    if inseparable and task.C is not None:
-        soft = SoftMargin(rows, hard.frame, task.C, task.fit_intercept)
-        result = result.followed_by(solve(soft, replace(task.settings, stochastic=False)))
-        soft.collect_certificate()
-        (coef, intercept), certificate = soft.plane(), soft.certificate
-    return Plane(coef, intercept, 0.0, certificate, weights, inseparable, _scaled(result, share))
+        return Planes(coef, intercept, hard.lower, certificate, None, False, _scaled(result, share))
+    found = Planes(coef, intercept, 0.0, weights, weights, result.status.converged, result)
+    found = without_margin(found, rows, Hinges(hard.frame, task.fit_intercept), task)
+    return replace(found, result=_scaled(found.result, share))
 
 
 def _scaled(result: Result, share: float) -> Result:

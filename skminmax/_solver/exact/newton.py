@@ -38,6 +38,10 @@ class PiecewiseQuadratic(Problem):
     def slopes_along(self, x: Array, step: Array, lengths: Array) -> Array:
         """The derivative of ``t -> f(x + t * step)`` at each of these lengths."""
 
+    def without_drift(self, step: Array) -> Array:
+        """`step` less its part in directions that the minimiser is known to lack."""
+        return step
+
     def evaluate(self, x: Array) -> None:
         self.expand(x)
 
@@ -60,7 +64,7 @@ class Newton(Model):
         weight = 0.0 if prox is None else prox.weight
         pull = 0.0 if prox is None else weight * (self._x - prox.center)
         gradient = self._expansion.gradient + pull
-        step = self._solve(-gradient, weight)
+        step = self._problem.without_drift(self._solve(-gradient, weight))
         decrease = -float(gradient @ step)
         self._arrived = decrease <= EPSILON * self._expansion.value
         if not decrease > 0:
