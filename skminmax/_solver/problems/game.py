@@ -1,22 +1,25 @@
 """Matrix games: the least, over a simplex or a ball, of the largest entry of ``A @ x``."""
 
 import math
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, norm, unit_for
+from ..arrays import EPSILON, Array, Matrix, norm, unit_for
 from ..domain import Ball, Simplex
 from ..exact import Cuts, Polyhedral, WorkingSet
+from ..exact.subgame import Bilinear, Subgame
+from ..memory import require_memory
 from ..monitor import Monitor
-from ..problem import ROUNDING_SLACK, Certificate, LinearForm, Model
+from ..problem import ROUNDING_SLACK, Certificate, Certifier, LinearForm, Problem
+from ..quadratic.saddle import times
 from ..rows import Block, Frame, Rows, find_frame, find_worst
 from ..rows.frame import SAMPLE_ROWS, reject_non_finite
 
 SAMPLE_ENTRIES = 2**12
 
 
-class Game(Polyhedral):
+class Game(Problem, Certifier):
     """What both games share. The answer is the value, and `eps` a fraction of `payoff_range`.
 
     `point` is the column player's strategy, and `certificate` the row player's.
@@ -28,7 +31,6 @@ class Game(Polyhedral):
     def __init__(self, rows: Rows) -> None:
         super().__init__()
         self.rows = rows
-        self.n_functions = rows.n_rows
         self.lower = -math.inf
 
     @property
@@ -50,10 +52,6 @@ class Game(Polyhedral):
     def is_negligible(self, eps: float) -> bool:
         return False
 
-    def cuts_of(self, block: Block) -> Cuts:
-        slopes = block.matrix(self.frame.shift, self.frame.unit)
-        return Cuts.in_one_group(block.ids, slopes, np.zeros(len(block)))
-
     def certify_block(self, block: Block) -> Array:
         """Offer the even mixture of these rows, and return it as a slope in the frame."""
         weights = np.full(len(block), 1 / len(block))
@@ -69,16 +67,15 @@ class Game(Polyhedral):
         return float(worst.values.max()), worst.block
 
 
-class SimplexGame(Game):
+class SimplexGame(Game, Bilinear):
     """Both players mix. Each one's strategy bounds the value, by the other's best reply.
 
     The frame subtracts one typical payoff from all, which changes neither strategy.
     """
 
-    curvature = 0.0
-
     def __init__(self, rows: Rows) -> None:
         super().__init__(rows)
+        self.shape = rows.n_rows, rows.n_features
         least, most = rows.reduce(_extremes, _widest)
         self.payoff_range = most - least
         if not math.isfinite(self.payoff_range):
@@ -108,30 +105,58 @@ class SimplexGame(Game):
     def at_rounding_level(self) -> bool:
         return self._high - self._low <= ROUNDING_SLACK * EPSILON * self.variation
 
-    def first_cuts(self, count: int) -> Cuts:
-        return self.scan(self.domain.center, count)
-
-    def scan(self, x: Array, count: int) -> Cuts:
-        return self.cuts_of(self.best_replies(x, count))
-
-    def best_replies(self, x: Array, count: int) -> Block:
-        """`scan`, which leaves the rows as they are stored."""
+    def evaluate(self, x: Array) -> None:
         x = np.maximum(x, 0.0)
         x /= x.sum()
-        high, block = self._highest(x, count)
-        if high < self._high:
-            self._high, self.point = high, x
-            self.upper = self._level + high / self.frame.unit
-        return block
+        self._offer(x, self._highest(x, 1)[0])
+
+    def row_payoffs(self, x: Array) -> Array:
+        total = x.sum()
+        self.rows.rows_read += self.rows.n_rows
+        if self._plain is not None:
+            values = (times(self._plain, x) - self._level * total) * self.frame.unit
+        else:
+            values = self._block.products(x * self.frame.unit, self.frame.shift)
+        self._offer(x / total, float(values.max() / total))
+        return values
+
+    def column_payoffs(self, weights: Array) -> Array:
+        ids = np.flatnonzero(weights)
+        if self._plain is not None and 8 * len(ids) > len(weights):
+            self.rows.rows_read += len(weights)
+            values = (times(self._plain.T, weights) - self._level) * self.frame.unit
+        else:
+            self.rows.rows_read += len(ids)
+            scaled = weights[ids] * self.frame.unit
+            values = self._block.select(ids).combine(scaled, self.frame.shift)
+        self.certify(ids, weights[ids], values, 0.0)
+        return values
+
+    def submatrix(self, rows: Array, columns: Array) -> Matrix:
+        X = self._block.X
+        if self._block.sparse:
+            part = X[rows][:, columns].astype(np.float64)
+            part.data = (part.data - self._level) * self.frame.unit
+            size = len(rows) * len(columns)
+            return part.toarray() if size <= max(4 * part.nnz, 2**14) else part
+        if 2 * len(columns) > self.shape[1] and X.flags.c_contiguous:
+            part = X.take(rows, axis=0)
+            part = part.take(columns, axis=1) if len(columns) < self.shape[1] else part
+        else:
+            part = X[np.ix_(rows, columns)]
+        part = np.ascontiguousarray(part, dtype=np.float64)
+        part -= self._level
+        part *= self.frame.unit
+        return part
 
     def certify(self, keys: Array, weights: Array, slope: Array, offset: float) -> None:
         low = float(slope.min()) + offset
-        if low > self._low:
+        if low >= self._low:
             self._low, self.certificate = low, Certificate(keys, weights)
             self.lower = self._level + low / self.frame.unit
 
-    def exact_model(self, monitor: Monitor) -> Model:
-        raise ValueError("Use oracle='stochastic'.")
+    def exact_model(self, monitor: Monitor) -> Subgame:
+        return Subgame(self, monitor)
 
     def sampled_form(self) -> LinearForm:
         # The sampler's steps are longest if the payoffs are centred on the middle of their range.
@@ -147,8 +172,35 @@ class SimplexGame(Game):
             rows=self.rows,
         )
 
+    @cached_property
+    def _block(self) -> Block:
+        """All the rows, with random access to rows and to columns."""
+        block = self.rows.in_memory()
+        if block is None:
+            advice = "Store the payoffs as float32 or float64, which are read in place."
+            require_memory(math.prod(self.shape), "A copy of the payoffs", advice)
+            block = self.rows.sample(self.rows.n_rows)
+        return block.detach()
 
-class BallGame(Game):
+    @cached_property
+    def _plain(self) -> Array | None:
+        """The matrix, if BLAS can multiply it as it is without losing digits.
+
+        That keeps the passes in the thread pool that the solves between them use.
+        """
+        X = self._block.X
+        moderate = abs(self._level) <= self.payoff_range and 1e-200 < self.payoff_range < 1e200
+        if moderate and not self._block.sparse and X.dtype == np.float64 and X.flags.forc:
+            return X
+        return None
+
+    def _offer(self, x: Array, high: float) -> None:
+        if high <= self._high:
+            self._high, self.point = high, x
+            self.upper = self._level + high / self.frame.unit
+
+
+class BallGame(Game, Polyhedral):
     """The column player picks from the unit ball.
 
     The value is minus the distance from the origin to the rows' convex hull. The exact oracle
@@ -158,6 +210,7 @@ class BallGame(Game):
 
     def __init__(self, rows: Rows) -> None:
         super().__init__(rows)
+        self.n_functions = rows.n_rows
         self._sample = rows.sample(SAMPLE_ROWS)
         self.frame = find_frame(rows, self._sample, center=False)
         longest = find_worst(rows, partial(_squared_lengths, self.frame.unit), 1).values.max()
@@ -178,14 +231,14 @@ class BallGame(Game):
         return self.domain.radius * self.payoff_range * self.frame.unit / 2
 
     def first_cuts(self, count: int) -> Cuts:
-        return self.cuts_of(self._sample)
+        return self._cuts(self._sample)
 
     def scan(self, x: Array, count: int) -> Cuts:
         direction = x / (norm(x) or 1.0)
         high, block = self._highest(direction, count)
         if high / self.frame.unit < self.upper:
             self.upper, self.point = high / self.frame.unit, direction
-        return self.cuts_of(block)
+        return self._cuts(block)
 
     def certify(self, keys: Array, weights: Array, slope: Array, offset: float) -> None:
         lower = -norm(slope) / self.frame.unit
@@ -208,6 +261,10 @@ class BallGame(Game):
             scale=self.payoff_range * self.frame.unit,
             rows=self.rows,
         )
+
+    def _cuts(self, block: Block) -> Cuts:
+        slopes = block.matrix(unit=self.frame.unit)
+        return Cuts.in_one_group(block.ids, slopes, np.zeros(len(block)))
 
 
 def _payoffs(x: Array, shift: Array, block: Block) -> tuple[Array, Array]:

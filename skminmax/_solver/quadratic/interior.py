@@ -35,12 +35,15 @@ class Iterate:
         The weights and then, on the simplex, the point; and their slacks and costs. All are
         positive, and one of each two is 0 at the optimum.
     error : float
-        The duality gap over the objective's size, or how much is left of the first infeasibility.
+        The duality gap over the objective's size, or the infeasibility if that is more.
+    infeasibility : float
+        How far the equations are from holding. Each step takes its share of that away.
     """
 
     pair: Pair
     partners: Array
     error: float = np.inf
+    infeasibility: float = 0.0
 
     @property
     def variables(self) -> Array:
@@ -126,7 +129,7 @@ def _cold_start(conditions: Conditions) -> Iterate:
     floor = np.full(int(conditions.on_simplex), gradient.min() - margin * d / m)
     if conditions.on_simplex:
         partners = np.concatenate([partners, gradient - floor])
-    return Iterate(Pair(point, levels, weights, floor), partners)
+    return Iterate(Pair(point, levels, weights, floor), partners, np.inf, float(not len(floor)))
 
 
 def _steps(conditions: Conditions, iterate: Iterate, interrupted: Interrupt) -> Iterator[Iterate]:
@@ -134,7 +137,7 @@ def _steps(conditions: Conditions, iterate: Iterate, interrupted: Interrupt) -> 
     m, d = conditions.slopes.shape
     saddle = conditions.saddle(interrupted)
     gaps: list[float] = []
-    infeasibility = float(not conditions.on_simplex)
+    infeasibility = iterate.infeasibility
     rough = min(m, d) >= 64
     for _ in range(MAX_STEPS):
         ratios = iterate.partners / iterate.variables

@@ -1,0 +1,217 @@
+"""The model of a game on the simplex: the few rows and columns that either player would use."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..arrays import EPSILON, Array, Matrix
+from ..memory import fits_in_memory
+from ..monitor import Monitor
+from ..problem import Model, Problem, Prox
+from ..quadratic.conditions import Conditions
+from ..quadratic.simplex import project, solve_by_path, solve_by_simplex_pivots, solve_by_steps
+
+FIRST_BURST, LONGEST_BURST = 25, 6400  # projected steps between two passes
+PATIENCE = 40  # bursts in which the gap has to fall by a tenth
+ROUGH_GAP = 1e-5  # above this, steps in single precision do as well
+AFFORDABLE = 0.5  # estimated seconds that are spent past eps, to reach rounding level
+
+
+class Bilinear(Problem):
+    """``max(A @ x)`` over the simplex, for a matrix whose entries span about 1."""
+
+    shape: tuple[int, int]
+
+    @abstractmethod
+    def row_payoffs(self, x: Array) -> Array:
+        """``A @ x`` for a probability vector, which is kept if it improves the upper bound."""
+
+    @abstractmethod
+    def column_payoffs(self, weights: Array) -> Array:
+        """``weights @ A`` for a probability vector, which is kept if it improves the lower bound."""
+
+    @abstractmethod
+    def submatrix(self, rows: Array, columns: Array) -> Matrix:
+        """A new float64 matrix, in C order or CSR."""
+
+
+@dataclass
+class Question:
+    """Minimise ``max(A @ y + offsets) + linear @ y + curvature * |y|^2 / 2`` over the simplex.
+
+    It also holds how the search for the answer has gone so far.
+    """
+
+    prox: Prox | None
+    offsets: Array
+    linear: Array
+    curvature: float
+    burst: int = FIRST_BURST
+    spent: float = 0.0  # estimated seconds, in projected steps
+    gap: float = np.inf  # the least so far, to within a tenth
+    idle: int = 0  # bursts since that fell
+    error: float = np.inf  # of the last solve on the subgame, which is infinite after a burst
+    solves: int = 0  # by a factor or by pivots
+
+
+class Subgame(Model):
+    """Solves the game on some rows and columns, and takes in the best replies from all.
+
+    Projected steps come first, since they find nearly the right rows and columns at little cost.
+    Once they have cost as much as factoring would, the interior-point method takes over. If no
+    factor fits in memory, they go on alone. Pivots solve what is small, and what nothing else does.
+    """
+
+    def __init__(self, problem: Bilinear, monitor: Monitor) -> None:
+        self._problem, self._monitor = problem, monitor
+        m, d = problem.shape
+        self._point, self._weights = np.full(d, 1 / d), np.zeros(m)
+        self._rows = _highest(problem.row_payoffs(self._point), 6 * d + 32)
+        self._weights[self._rows] = 1 / len(self._rows)
+        self._columns = _highest(-problem.column_payoffs(self._weights), 6 * m + 32)
+        self._point = np.zeros(d)
+        self._point[self._columns] = 1 / len(self._columns)
+        self._game = self._question = Question(None, np.zeros(m), np.zeros(d), 0.0)
+        self._costs = np.zeros(d)
+
+    def minimize(self, prox: Prox | None) -> Array:
+        question = self._question = self._ask(prox)
+        rows, columns = self._rows, self._columns
+        conditions = Conditions(
+            self._problem.submatrix(rows, columns),
+            question.offsets[rows],
+            np.zeros(len(rows), dtype=np.int8),
+            np.ones(1),
+            question.linear[columns],
+            question.curvature,
+            on_simplex=True,
+        )
+        point, weights = self._solve(conditions, self._point[columns], self._weights[rows])
+        self._point[columns], self._weights[rows] = point, weights
+        self._costs = self._problem.column_payoffs(self._weights) + question.linear
+        return self._point.copy() if prox is None else prox.anchor + prox.fraction * self._point
+
+    def refine(self, x: Array) -> bool:
+        problem, question, y = self._problem, self._question, self._point
+        values = problem.row_payoffs(x)
+        if question.prox is not None:
+            values = values / question.prox.fraction
+        costs = self._costs + question.curvature * y
+        gap = self._gap(values)
+        question.idle += 1
+        if gap < 0.9 * question.gap:
+            question.gap, question.idle = gap, 0
+
+        if question.prox is not None:
+            if problem.is_solved(self._monitor.eps) or gap <= self._monitor.eps / 8:
+                return False
+        elif problem.is_solved(self._monitor.eps):
+            size = len(self._rows), len(self._columns)
+            if gap <= 0 or _factoring_cost(*size) > AFFORDABLE + question.spent:
+                return False
+            question.spent = max(question.spent, AFFORDABLE)
+
+        if question.solves == 0:
+            self._rows = _promising(values, self._weights)
+            self._columns = _promising(-costs, y)
+            return question.idle <= PATIENCE or self._factor_fits()
+        rows = _with_replies(values, self._rows, self._weights)
+        columns = _with_replies(-costs, self._columns, y)
+        grown = len(rows) > len(self._rows) or len(columns) > len(self._columns)
+        self._rows, self._columns = rows, columns
+        return grown
+
+    def _ask(self, prox: Prox | None) -> Question:
+        """The question in terms of y, where ``x = anchor + fraction * y``."""
+        if prox is None:
+            return self._game
+        last = self._question.prox
+        if last is not None and last.anchor is prox.anchor:
+            if last.weight == prox.weight:
+                return self._question
+            offsets = self._question.offsets
+        else:
+            mass = prox.anchor.sum()
+            offsets = self._problem.row_payoffs(prox.anchor / mass) * (mass / prox.fraction)
+        linear = prox.weight * (prox.anchor - prox.center)
+        return Question(prox, offsets, linear, prox.weight * prox.fraction)
+
+    def _solve(self, conditions: Conditions, point: Array, weights: Array) -> tuple[Array, Array]:
+        question, interrupted = self._question, self._monitor.interrupted
+        m, d = conditions.slopes.shape
+        if _pivoting_cost(m, d) > 1.5 * _factoring_cost(m, d):
+            early = question.solves == 0 and question.idle <= PATIENCE
+            if question.solves == 0 and (
+                not self._factor_fits() or (early and question.spent < _factoring_cost(m, d))
+            ):
+                count, rough = question.burst, question.gap > ROUGH_GAP
+                question.burst = min(2 * count, LONGEST_BURST)
+                question.spent += count * _step_cost(conditions.slopes)
+                return solve_by_steps(conditions, point, weights, count, rough, interrupted)
+            point, weights, error = solve_by_path(conditions, point, weights, interrupted)
+            enough = error <= self._monitor.eps / 16 and _pivoting_cost(m, d) > AFFORDABLE
+            if error == 0 or enough or interrupted():
+                question.solves += 1
+                return point, weights
+            weights = np.where(weights > 1e-6 / m, weights, 0.0)
+        question.solves += 1
+        return solve_by_simplex_pivots(conditions, point, weights, interrupted)
+
+    def _gap(self, values: Array) -> float:
+        """The question's duality gap, over all rows and columns."""
+        question, y, costs = self._question, self._point, self._costs
+        upper = values.max() + (y * (question.linear + question.curvature / 2 * y)).sum()
+        if question.curvature:
+            reply = project(-costs / question.curvature)
+            lower = (reply * (costs + question.curvature / 2 * reply)).sum()
+        else:
+            lower = costs.min()
+        return float(upper - lower - (self._weights * question.offsets).sum())
+
+    def _factor_fits(self) -> bool:
+        m, d = len(self._rows), len(self._columns)
+        return fits_in_memory(8 * min(m, d) ** 2)
+
+
+def _highest(values: Array, count: int) -> Array:
+    if count >= len(values):
+        return np.arange(len(values))
+    return np.sort(np.argpartition(values, -count)[-count:])
+
+
+def _promising(values: Array, weights: Array) -> Array:
+    """The strategies in use, and the best others: more of them, the more are better than those."""
+    used = weights > 0
+    support = np.count_nonzero(used)
+    better = np.count_nonzero(values[~used] > (weights * values).sum())
+    extra = 16 + min(support // 12 + 4 * better, 4 * support)
+    return _highest(np.where(used, np.inf, values), int(support + extra))
+
+
+def _with_replies(values: Array, members: Array, weights: Array) -> Array:
+    """The members, and the best others if any beats them all by more than rounding."""
+    level = values[members].max()
+    better = np.count_nonzero(values > level + 2 * EPSILON * abs(level))
+    if not better:
+        return members
+    scores = values.copy()
+    scores[members] = np.inf
+    return _highest(scores, len(members) + 8 + min(2 * int(better), len(members)))
+
+
+# Seconds, roughly. Only the ratios matter, and no clock is read, so the answer is reproducible.
+
+
+def _step_cost(slopes: Matrix) -> float:
+    entries = 8 * slopes.nnz if sp.issparse(slopes) else slopes.size
+    return 6e-5 + 3e-8 * sum(slopes.shape) + 3e-10 * entries
+
+
+def _factoring_cost(m: int, d: int) -> float:
+    return 5e-3 + 1.2e-10 * min(m, d) ** 2 * (m + d)
+
+
+def _pivoting_cost(m: int, d: int) -> float:
+    return 1e-8 * d**2 * (m + d)

@@ -1,0 +1,158 @@
+"""Three methods for `Conditions` on the simplex: projected steps, a warm path, and pivots."""
+
+import math
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import get_blas_funcs
+
+from ..arrays import EPSILON, Array, norm, squared_norms, to_dense
+from ..memory import require_memory
+from .conditions import Conditions, Pair
+from .interior import Iterate, follow_path
+from .pivoting import solve_by_pivots
+from .program import Interrupt, Program
+from .saddle import times
+
+# Pivots need curvature. They borrow this much around the last point, until that point stays put.
+LOANS = 10.0 ** -np.arange(4, 26, 3)
+WARMTH = 0.3
+
+
+def project(vector: Array) -> Array:
+    """The nearest probability vector."""
+    vector = vector - vector.max()
+    sums = np.sort(vector)[::-1].cumsum()
+    sums -= 1
+    sums /= np.arange(1, len(sums) + 1, dtype=sums.dtype)
+    vector -= sums.max()
+    return np.maximum(vector, 0, out=vector)
+
+
+def solve_by_steps(
+    conditions: Conditions,
+    point: Array,
+    weights: Array,
+    count: int,
+    rough: bool,
+    interrupted: Interrupt,
+) -> tuple[Array, Array]:
+    """A better point and weights after `count` steps, in single precision if `rough`.
+
+    These are primal-dual hybrid gradient steps, reflected and drawn back to their start as in
+    Halpern's iteration. Each costs two products, and nothing is factored.
+    """
+    kind = np.float32 if rough else np.float64
+    slopes = conditions.slopes.astype(kind, copy=False)
+    if sp.issparse(slopes):
+        forward, backward = slopes.__matmul__, slopes.T.__matmul__
+    else:
+        (gemv,) = get_blas_funcs(("gemv",), (slopes,))
+
+        def forward(vector: Array) -> Array:
+            return gemv(1.0, slopes.T, vector, trans=1)
+
+        def backward(vector: Array) -> Array:
+            return gemv(1.0, slopes.T, vector)
+
+    # Moves keep the sums, so the step is set by the norm of the doubly centred matrix.
+    probe = np.cos(np.arange(len(point)) ** 2.0).astype(kind)
+    for _ in range(min(6 + count // 32, 40)):
+        probe -= probe.mean()
+        image = forward(probe / (norm(probe) or 1.0))
+        image -= image.mean()
+        probe = backward(image / (norm(image) or 1.0))
+    step = 1 / max(1.1 * norm(probe - probe.mean()), 1e-6 if rough else 1e-12)
+    offsets = (conditions.offsets - conditions.offsets.max()).astype(kind)
+    linear, damping = conditions.linear.astype(kind), 1 / (1 + step * conditions.curvature)
+
+    x = first_x = point = point.astype(kind)
+    w = first_w = weights = weights.astype(kind)
+    for done in range(1, count + 1):
+        point = project(damping * (x - step * (backward(w) + linear)))
+        x = 2 * point - x
+        weights = project(w + step * (forward(x) + offsets))
+        w = 2 * weights - w
+        x += (first_x - x) / (done + 1)
+        w += (first_w - w) / (done + 1)
+        if done % 4 == 0 and interrupted():
+            break
+    return _normalized(point), _normalized(weights)
+
+
+def solve_by_path(
+    conditions: Conditions, point: Array, weights: Array, interrupted: Interrupt
+) -> tuple[Array, Array, float]:
+    """The interior-point method's point, weights and error, from near these or else from afar."""
+    pair, error = follow_path(conditions, interrupted, 0.0, _warm_start(conditions, point, weights))
+    if error > 1e-9 and not interrupted():
+        cold = follow_path(conditions, interrupted, 0.0)
+        pair, error = cold if cold[1] < error else (pair, error)
+    if not math.isfinite(error):
+        return point, weights, error
+    return _normalized(pair.point), _normalized(pair.weights), error
+
+
+def solve_by_simplex_pivots(
+    conditions: Conditions, point: Array, weights: Array, interrupted: Interrupt
+) -> tuple[Array, Array]:
+    """The optimal point and weights, with the simplex written as plain constraints."""
+    m, d = conditions.slopes.shape
+    require_memory((m + 3 * d) * d, f"An exact solve on {m} rows and {d} columns")
+    slopes = np.vstack([to_dense(conditions.slopes), -np.eye(d), np.ones(d), -np.ones(d)])
+    groups = np.repeat(np.array([0, -1], dtype=np.int8), [m, d + 2])
+    constants = np.concatenate([conditions.offsets, np.zeros(d), [-1.0, 1.0]])
+    duals = np.concatenate([weights, np.zeros(d + 2)])
+    for loan in [0.0] if conditions.curvature else LOANS:
+        curvature = conditions.curvature + loan
+        center = (loan * point - conditions.linear) / curvature
+        offsets = curvature * (times(slopes, center) + constants)
+        offsets[-1] = -offsets[-2]
+        program = Program(slopes, offsets, groups, np.ones(1))
+        solution = solve_by_pivots(program, program.feasible(duals), interrupted)
+        if interrupted():
+            break
+        duals, last = solution.weights, point
+        point = center + solution.point / curvature
+        point[duals[m:-2] > 0] = 0.0
+        point, weights = _normalized(point), _normalized(duals[:m])
+        if norm(point - last) <= 16 * EPSILON or _is_optimal(conditions, point, weights):
+            break
+    return point, weights
+
+
+def _normalized(vector: Array) -> Array:
+    vector = np.maximum(vector, 0.0, dtype=np.float64)
+    total = vector.sum()
+    return vector / total if 0 < total < math.inf else np.full(len(vector), 1 / len(vector))
+
+
+def _pair(conditions: Conditions, point: Array, weights: Array) -> Pair:
+    """The pair with its level and floor, which are the means of the values and the costs."""
+    bare = Pair(point, np.zeros(1), weights, np.zeros(1))
+    level, floor = (
+        -(conditions.slacks(bare) * weights).sum(),
+        (conditions.costs(bare) * point).sum(),
+    )
+    return Pair(point, np.array([level]), weights, np.array([floor]))
+
+
+def _is_optimal(conditions: Conditions, point: Array, weights: Array) -> bool:
+    return conditions.hold(_pair(conditions, point, weights))
+
+
+def _warm_start(conditions: Conditions, point: Array, weights: Array) -> Iterate:
+    """A start near this pair, as deep inside the bounds as the pair is wrong."""
+    m, d = conditions.slopes.shape
+    pair = _pair(conditions, point, weights)
+    variables = np.concatenate([weights, point])
+    partners = np.concatenate([conditions.slacks(pair), conditions.costs(pair)])
+    error = max(-float(partners.min()), 1e-9)
+    product = WARMTH * error / np.count_nonzero(variables)
+    # Keep each ``variable - partner / exchange``, and give all of them the same product.
+    exchange = 2 * math.sqrt(squared_norms(conditions.slopes).sum() / max(m, d)) or 1.0
+    leads = variables - partners / exchange
+    larger = (np.abs(leads) + np.sqrt(leads**2 + 4 * product / exchange)) / 2
+    variables = np.where(leads > 0, larger, product / exchange / larger)
+    inside = Pair(variables[m:], pair.levels, variables[:m], pair.floor)
+    return Iterate(inside, product / variables, infeasibility=error)
