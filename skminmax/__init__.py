@@ -2,6 +2,7 @@
 
 from ._ball import MinimumEnclosingBall
 from ._games import solve_game
+from ._minimize import minimize_max
 from ._regression import MaxLossRegressor
 from ._svm import HardMarginSVM
 from .exceptions import NotSeparableError, NotSeparableWarning
@@ -14,5 +15,6 @@ __all__ = [
     "MinimumEnclosingBall",
     "NotSeparableError",
     "NotSeparableWarning",
+    "minimize_max",
     "solve_game",
 ]

@@ -1,7 +1,8 @@
 """Regression that minimises the largest loss."""
 
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from sklearn.base import MultiOutputMixin, RegressorMixin
@@ -10,13 +11,16 @@ from sklearn.utils import check_array
 from ._common.docstrings import with_shared_docs
 from ._common.estimator import MinMaxEstimator, linear_scores
 from ._common.inputs import as_column, check_length
-from ._common.parameters import check_choice, check_flag, check_number
+from ._common.parameters import check_flag, check_number
 from ._common.reports import one_or_each, tabulate
-from ._solver import solve
+from ._solver import Result, Settings, solve
 from ._solver.arrays import Array
+from ._solver.problem import Certificate
 from ._solver.problems.chebyshev import Chebyshev
-from ._solver.rows import Side
-from ._solver.whitening import whiten
+from ._solver.problems.squared_error import SquaredError, settings_for_root, squared_result
+from ._solver.problems.user_loss import UserLoss
+from ._solver.rows import Rows, Side
+from ._solver.whitening import Whitening, whiten
 
 
 @with_shared_docs
@@ -29,8 +33,13 @@ class MaxLossRegressor(MultiOutputMixin, RegressorMixin, MinMaxEstimator):
 
     Parameters
     ----------
-    loss : "absolute_error", default="absolute_error"
-        The absolute error gives Chebyshev regression, and fits each target by itself.
+    loss : {"absolute_error", "squared_error"} or object, default="absolute_error"
+        The absolute error gives Chebyshev regression, and fits each target by itself. The
+        squared error is each sample's squared Euclidean error, over all targets at once. An
+        object gives a loss that is smooth and convex in the prediction, through the methods
+        ``value(y, prediction)`` and ``derivative(y, prediction)``, which work entry by entry on
+        1-D arrays. It fits each target by itself. Unless `alpha` is positive, it has to rise on
+        both sides of its minimum.
     alpha : float, default=0.0
         The weight of the penalty. The intercept is not penalised.
     fit_intercept : bool, default=True
@@ -49,8 +58,9 @@ class MaxLossRegressor(MultiOutputMixin, RegressorMixin, MinMaxEstimator):
     support_ : ndarray of shape (n_support,)
         The indices of the samples that pin the fit down. A perfect fit needs none.
     dual_coef_ : ndarray of shape (n_support,) or (n_targets, n_support)
-        Their weights, signed like ``y - prediction``. Unless the fit is perfect, the absolute
-        values sum to 1.
+        Their weights, with a row for each problem if there are several. Unless the fit is
+        perfect, the absolute values sum to 1. For the absolute error they are signed like
+        ``y - prediction``, and otherwise they are not negative.
     {shared_attributes}
 
     Examples
@@ -101,7 +111,7 @@ class MaxLossRegressor(MultiOutputMixin, RegressorMixin, MinMaxEstimator):
             A weight of 0 drops the sample. All positive weights are alike.
         residual_scale : array-like of shape (n_samples,), default=None
             Positive numbers that the residuals are divided by: each sample's tolerance.
-            ``abs(y)`` gives the relative error.
+            ``abs(y)`` gives the relative error. Not for a loss object.
 
         Returns
         -------
@@ -109,7 +119,7 @@ class MaxLossRegressor(MultiOutputMixin, RegressorMixin, MinMaxEstimator):
             The fitted estimator.
         """
         with self._fitting() as settings:
-            check_choice("loss", self.loss, ("absolute_error",))
+            _check_loss(self.loss, residual_scale)
             alpha = check_number("alpha", self.alpha, 0, closed="left")
             fit_intercept = check_flag("fit_intercept", self.fit_intercept)
             X = self._read(X, reset=True)
@@ -122,20 +132,15 @@ class MaxLossRegressor(MultiOutputMixin, RegressorMixin, MinMaxEstimator):
                 rows = rows.derive(_scales_to_factors)
 
             whitening = whiten(rows, fit_intercept, orthogonal=alpha > 0)
-            shared_rows = rows.rows_read
-            problems, results = [], []
-            for target in range(side["target"].shape[1]):
-                rows.rows_read = shared_rows
-                problems.append(Chebyshev(rows, whitening, target, alpha))
-                results.append(solve(problems[-1], replace(settings, seed=settings.seed + target)))
+            fits = list(_fit_targets(self.loss, rows, whitening, alpha, settings))
 
-            models = np.array([problem.point for problem in problems])
-            self.support_, dual_coef = tabulate([problem.certificate for problem in problems])
+            models = np.vstack([fit.models for fit in fits])
+            self.support_, dual_coef = tabulate([fit.certificate for fit in fits])
             self.coef_ = models[0, :-1].copy() if y.ndim == 1 else models[:, :-1].copy()
             self.intercept_ = float(models[0, -1]) if y.ndim == 1 else models[:, -1].copy()
-            self.dual_coef_ = dual_coef[0] if len(problems) == 1 else dual_coef
-            self.max_loss_ = one_or_each([problem.max_loss for problem in problems])
-            self._report(results, settings)
+            self.dual_coef_ = dual_coef[0] if len(fits) == 1 else dual_coef
+            self.max_loss_ = one_or_each([fit.max_loss for fit in fits])
+            self._report([fit.result for fit in fits], settings)
         return self
 
     def predict(self, X: Any) -> Array:
@@ -157,6 +162,58 @@ class MaxLossRegressor(MultiOutputMixin, RegressorMixin, MinMaxEstimator):
         tags = super().__sklearn_tags__()
         tags.regressor_tags.poor_score = True  # the worst case is not what R^2 measures
         return tags
+
+
+class _Fit(NamedTuple):
+    """One solved problem. Each row of `models` holds coefficients and then an intercept."""
+
+    models: Any
+    max_loss: float
+    certificate: Certificate
+    result: Result
+
+
+def _fit_targets(
+    loss: Any, rows: Rows, whitening: Whitening, alpha: float, settings: Settings
+) -> Iterator[_Fit]:
+    """Solve one problem for each target, or for the squared error one for all."""
+    n_targets, shared_rows = len(whitening.target_shift), rows.rows_read
+    name = loss if isinstance(loss, str) else None
+    if name == "squared_error" and (alpha or n_targets > 1):
+        yield _solved(SquaredError(rows, whitening, alpha), settings)
+    elif name == "squared_error":
+        root = _solved(Chebyshev(rows, whitening, 0, 0.0), settings_for_root(settings))
+        certificate = Certificate(root.certificate.ids, np.abs(root.certificate.weights))
+        max_loss = root.max_loss * root.max_loss
+        yield _Fit(root.models, max_loss, certificate, squared_result(root.result))
+    else:
+        for target in range(n_targets):
+            rows.rows_read = shared_rows
+            parts = rows, whitening, target, alpha
+            problem = Chebyshev(*parts) if name else UserLoss(*parts, loss)
+            yield _solved(problem, replace(settings, seed=settings.seed + target))
+
+
+def _solved(problem: Chebyshev | SquaredError | UserLoss, settings: Settings) -> _Fit:
+    result = solve(problem, settings)
+    return _Fit(problem.point, problem.max_loss, problem.certificate, result)
+
+
+def _check_loss(loss: Any, residual_scale: Any) -> None:
+    if isinstance(loss, str) and loss in ("absolute_error", "squared_error"):
+        return
+    has_methods = all(callable(getattr(loss, name, None)) for name in ("value", "derivative"))
+    if not has_methods or isinstance(loss, type):
+        raise ValueError(
+            "loss must be 'absolute_error', 'squared_error', or an instance with the methods "
+            f"value(y, prediction) and derivative(y, prediction), got {loss!r}."
+        )
+    if residual_scale is not None:
+        raise ValueError(
+            "residual_scale has no meaning for a loss object, which need not depend on the "
+            "residual alone. Use a built-in loss, or divide y and the rows of X by the scale, "
+            "with fit_intercept=False and a column of 1 / scale for the intercept."
+        )
 
 
 def _as_targets(y: Any, n_rows: int) -> Array:

@@ -1,0 +1,144 @@
+"""Sequential quadratic steps on a working set of smooth functions."""
+
+import math
+
+import numpy as np
+
+from ...arrays import EPSILON, Array, norm
+from ...monitor import Monitor
+from ...problem import Prox
+from .functions import Batch, Smooth, Tangents
+from .hessians import Hessian, KnownHessian, LearnedHessian
+from .regions import region_of
+
+PATIENCE = 12  # steps in a row that get nowhere, after which rounding has taken over
+ACCEPTABLE = 0.05  # of the predicted decrease, for a step to be taken
+
+
+class Descent:
+    """Each step minimises the highest tangent plus the Hessian of the weighted functions.
+
+    A damping, added to that Hessian, rises when a step disappoints and falls when it does not.
+    The lower bound is of first order in the weighted gradient, so steps go on after the value
+    has stopped showing their effect, for as long as they close the gap.
+
+    Attributes
+    ----------
+    weights : array
+        The dual weight of each function of the batch, in the last step.
+    noise : float
+        What rounding may have moved the highest values by.
+    """
+
+    def __init__(self, problem: Smooth, monitor: Monitor) -> None:
+        self._problem, self._monitor = problem, monitor
+        domain = problem.domain if problem.constrained and problem.domain.radius > 0 else None
+        self.region = region_of(domain, monitor.interrupted)
+        self.weights = np.zeros(0)
+        self.noise = 0.0
+        self._learned = LearnedHessian(len(problem.best))
+        self._damping = 0.0
+        self._prox: Prox | None = None
+
+    def run(self, here: Tangents, batch: Batch, prox: Prox | None, accuracy: float) -> Tangents:
+        """Descend until the gap on this batch is `accuracy`, or can get no smaller."""
+        problem, self._prox = self._problem, prox
+        if not self.weights.any():
+            self.weights[here.values.argmax()] = 1.0
+        if not (problem.reach > 0 and len(here.x)):
+            self._certify(here, batch)
+            return here
+        steepness = self._steepness(here)
+        self._damping = max(self._damping or steepness, accuracy / problem.reach**2)
+        least_gap, least_value, idle, closest = math.inf, math.inf, 0, here
+        for _ in range(500 + 50 * len(here.x)):
+            hessian = self._hessian(here, batch)
+            self._damping = max(self._damping, EPSILON * self._steepness(here))
+            x, self.weights = self._step(here, hessian)
+            gap, value = self._certify(here, batch), self._height(here)
+            finishing = gap <= self._monitor.eps * problem.answer * problem.unit / 2
+            fell = value < least_value - self.noise and not (finishing and least_gap < 2 * gap)
+            idle = 0 if fell or gap < 0.7 * least_gap else idle + 1
+            if gap < least_gap or value < self._height(closest) - self.noise:
+                closest = here
+            if not idle:
+                least_gap, least_value = min(gap, least_gap), min(value, least_value)
+            if gap <= max(self.noise, accuracy, self._good_enough(here)):
+                return here
+            if idle > PATIENCE * (1 if finishing else 3) or self._monitor.interrupted():
+                break
+            here = self._advance(here, x, batch, hessian)
+        return closest
+
+    def _advance(self, here: Tangents, x: Array, batch: Batch, hessian: Hessian) -> Tangents:
+        """Try the step to `x`, adjust the damping, and return the point to go on from."""
+        move, height = x - here.x, self._height(here)
+        length = norm(move)
+        if length <= EPSILON * self._problem.resolution:
+            self._damping /= 8
+            return here
+        linear = float((here.values - here.values.max() + here.gradients @ move).max())
+        bend = float(move @ hessian.times(move)) / 2
+        predicted = max(self._penalty(here.x) - self._penalty(x) - linear - bend, 0.0)
+        goal = height - ACCEPTABLE * predicted + self.noise
+        there = first = self._problem.tangents(x, batch)
+        if goal < self._height(there) < height + 100 * (predicted + bend):
+            # Functions bend away from their tangents unequally. A second step allows for that.
+            bent = Tangents(here.x, there.values - here.gradients @ move, here.gradients)
+            there = self._problem.tangents(self._step(bent, hessian)[0], batch)
+        if hessian is self._learned and length > 16 * self._problem.resolution:
+            change = self.region.along(self.weights @ (first.gradients - here.gradients))
+            noise = 16 * EPSILON * norm(self.weights @ np.abs(here.gradients))
+            self._learned.learn(move, change, noise)
+        gain = height - self._height(there)
+        if not self._height(there) <= goal:
+            missing = min(predicted - gain, 8 * max(predicted, self.noise))
+            self._damping = max(4 * self._damping, missing / length / length)
+            return here
+        holds_back = self._damping * length * self._problem.reach > self.noise / 4
+        if holds_back and gain + self.noise >= predicted / 2:
+            self._damping /= 16 if gain + self.noise >= 0.9 * predicted else 3
+        return there
+
+    def _step(self, at: Tangents, hessian: Hessian) -> tuple[Array, Array]:
+        shift = self._damping
+        if (prox := self._prox) is not None:
+            at = Tangents(at.x, at.values, at.gradients + prox.weight * (at.x - prox.center))
+            shift += prox.weight
+        return self.region.step(at, hessian, shift, self.weights)
+
+    def _certify(self, here: Tangents, batch: Batch) -> float:
+        """Offer the weights to the problem, measure the noise, and return the batch's own gap."""
+        problem, support = self._problem, np.flatnonzero(self.weights)
+        weights = self.weights[support] / self.weights[support].sum()
+        values, gradients = here.values[support], here.gradients[support]
+        slope, top = weights @ gradients, float(here.values.max())
+        slack = float(weights @ (top - values))
+        problem.certify(here.x, batch.keys[support], weights, top - slack, slope)
+        blur = problem.resolution + EPSILON * problem.reach
+        size = abs(top) + self._penalty(here.x)
+        self.noise = 2 * (EPSILON * size + norm(weights @ np.abs(gradients)) * blur + problem.doubt)
+        if self._prox is not None:
+            slope = slope + self._prox.weight * (here.x - self._prox.center)
+        return slack + min(self.region.drop(here.x, slope), 2 * problem.reach * norm(slope))
+
+    def _hessian(self, here: Tangents, batch: Batch) -> Hessian:
+        support = np.flatnonzero(self.weights)
+        known = self._problem.hessian(here.x, batch.select(support), self.weights[support])
+        return self._learned if known is None else KnownHessian(known)
+
+    def _steepness(self, here: Tangents) -> float:
+        """The curvature at which the highest function's own step would cross the domain."""
+        slope = norm(here.gradients[here.values.argmax()])
+        return max(slope / self._problem.reach, 1e-280)
+
+    def _good_enough(self, here: Tangents) -> float:
+        """A proximal step need only be exact in proportion to its length."""
+        return 1e-3 * self._penalty(here.x)
+
+    def _height(self, at: Tangents) -> float:
+        return float(at.values.max()) + self._penalty(at.x)
+
+    def _penalty(self, x: Array) -> float:
+        prox = self._prox
+        return 0.0 if prox is None else prox.weight / 2 * float(np.sum((x - prox.center) ** 2))

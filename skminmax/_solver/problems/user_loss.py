@@ -1,0 +1,231 @@
+"""The linear model whose largest loss is least, for a smooth convex loss of the user's."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..arrays import EPSILON, Array, norm
+from ..domain import Ball
+from ..exact.smooth import Batch
+from ..loss import Loss
+from ..problem import ROUNDING_SLACK
+from ..rows import Block, Rows, add_parts, find_worst
+from ..whitening import Whitening
+from .linear_model import BlockLoss, LinearModel, whitened
+
+CHECKED_ROWS = 32  # of the highest, at each better point
+NO_MINIMISER = (
+    "The loss does not rise in both directions on enough samples to bound the model, so its "
+    "largest value may have no minimiser, and no bound can be proven. "
+)
+
+
+class UserLoss(LinearModel):
+    """Minimise ``max_i loss(y_i, prediction_i) + alpha / 2 * |coef|^2`` for one target.
+
+    Nothing is assumed of the loss but convexity: it may be negative, and need not be least at
+    the target. So the domain has to be found. At a minimiser no loss is above the upper bound,
+    which holds each prediction to an interval. If the samples with a finite interval determine
+    the model, those intervals bound it. If not, the penalty has to.
+    """
+
+    constrained = True
+
+    def __init__(
+        self, rows: Rows, whitening: Whitening, target: int, alpha: float, loss: Any
+    ) -> None:
+        shift, scale = whitening.target_shift[target], float(whitening.target_unit[target])
+        super().__init__(rows, whitening, np.array([shift]), scale, alpha)
+        self.lower = -math.inf
+        self._target, self._shift, self._loss = target, float(shift), Loss(loss, 1 / scale)
+        self._bounded_at: float | None = None
+        self._has_intercept = self._width > 0 and not whitening.basis[:-1, -1].any()
+
+        flat, zero = np.zeros(self._width), np.zeros(self._width)
+        if self._has_intercept:
+            zero[-1] = -shift * scale / whitening.basis[-1, -1]
+        sample = self._batch(rows.sample(128))
+        values, slopes = self.losses(*self.split(flat, sample)[1:])
+        self._stiffness = float(np.abs(slopes).max()) or 1.0
+        fit = whitening.least_squares[:, target] / self.stretch(self._stiffness)
+        # The prediction need not be on the scale of the target, as under a logarithmic link.
+        starts = [fit, flat, zero]
+        heights = [float(self.tangents(x, sample).values.max()) for x in starts]
+        self._size = min(abs(heights[1]), abs(heights[2]))
+        for index in np.argsort(heights, kind="stable"):
+            if math.isinf(self.upper):
+                self.start_from([starts[index]])
+        if math.isinf(self.upper):
+            raise ValueError(
+                "The loss is infinite at the least-squares fit, at the median and at a "
+                "prediction of 0, so there is no point to start from. Rescale y."
+            )
+        self._domain = self.bound
+        batch = self.scan(self.best, 1)
+        self._variation = norm(self.tangents(self.best, batch).gradients) * self.reach
+
+    @property
+    def domain(self) -> Ball:
+        return self._domain
+
+    @property
+    def variation(self) -> float:
+        return self._variation
+
+    @property
+    def data_scale(self) -> float:
+        return self._size if 0 < self._size < math.inf else self._stiffness
+
+    @property
+    def answer(self) -> float:
+        return abs(self.upper)
+
+    @property
+    def is_zero(self) -> bool:
+        return self.answer <= ROUNDING_SLACK * self.rounding
+
+    def is_negligible(self, eps: float) -> bool:
+        near = max(self.upper, -self.lower) <= eps * self.data_scale
+        return near and self.lower <= self.rounding and self.upper >= -self.rounding
+
+    def block_loss(self) -> BlockLoss:
+        return partial(_values, self._loss, self._target, self._shift)
+
+    def targets(self, block: Block) -> Array:
+        return block.side["target"][:, [self._target]]
+
+    def losses(self, targets: Array, predictions: Array) -> tuple[Array, Array]:
+        values, slopes = self._loss.tangent(targets[:, 0], self._in_user_units(predictions))
+        return values, slopes[:, None] / self._scale
+
+    def bends(self, targets: Array, predictions: Array) -> Array:
+        length = 1e-5 * (1.0 if self._bounded_at is None else min(self.reach, 1.0)) + EPSILON
+        bends = self._loss.bend(
+            targets[:, 0], self._in_user_units(predictions), length / self._scale
+        )
+        return bends / self._scale / self._scale
+
+    def improved(self, batch: Batch) -> None:
+        if math.isinf(self.upper):
+            return
+        highest = batch.select(np.argsort(-self.tangents(self.best, batch).values)[:CHECKED_ROWS])
+        _, targets, predictions = self.split(self.best, highest)
+        self.doubt = self._loss.check(targets[:, 0], self._in_user_units(predictions), self._size)
+        self.rounding += self.doubt
+        self.resolution += EPSILON * abs(self._shift) * self._scale
+        if self._bounded_at is not None and self._bounded_at - self.upper <= self.answer:
+            return
+        slope = self.tangents(self.best, highest).gradients[0]
+        radius = self._radius_by_intervals()
+        if self._alpha and radius < math.inf:
+            # The stretched coordinates add the penalty's own measure of the distance, and by
+            # strong convexity its square is at most the slope times the whole distance.
+            radius += norm(slope) / self._stiffness
+        elif self._alpha:
+            radius = self._radius_by_penalty()
+        if self._bounded_at is None and not radius < math.inf:
+            raise ValueError(NO_MINIMISER + self._advice())
+        if self._bounded_at is None or radius < self.reach:
+            self.bound = Ball(self.best, radius)
+        self._bounded_at = self.upper
+
+    def _advice(self) -> str:
+        if self._alpha:
+            return "The penalty does not hold the intercept: use fit_intercept=False."
+        return "Set alpha > 0, or use a loss that does."
+
+    def _in_user_units(self, predictions: Array) -> Array:
+        return self._shift + predictions[:, 0] / self._scale
+
+    def _radius_by_intervals(self) -> float:
+        """The whitened distance is the root mean square of the predictions' moves."""
+        level = self.upper + ROUNDING_SLACK * self.rounding
+        widths = partial(
+            _widths, self._loss, self._target, self._shift, self.predictor(self.best), level
+        )
+        squares, unbounded = self.rows.reduce(partial(_sum_widths, widths), add_parts)
+        n, error, least = self.rows.n_rows, self.whitening.error, 1.0
+        if unbounded and self._width:
+            task = partial(_bounded_gram, widths, self.whitening)
+            least = np.linalg.eigvalsh(self.rows.reduce(task, np.add) / n)[0] - 1e-10
+        return math.sqrt(squares / n / least) * (1 + error) if least > 0 else math.inf
+
+    def _radius_by_penalty(self) -> float:
+        """A tangent plus the penalty lies below the objective, and confines the coefficients.
+
+        With an intercept, that tangent is the mean of a rising and a falling one in which the
+        intercept cancels. Each of the two then confines the intercept on one side.
+        """
+        count = self._width - self._has_intercept
+        roots = np.sqrt(self._curvature[:count])
+        found = [tangent for sign in (1, -1) if (tangent := self._steepest_tangent(sign))]
+        if not roots.all() or (self._has_intercept and len(found) < 2):
+            return math.inf
+        depth, slope = found[0] if found else (0.0, self._curvature * self.best)
+        if self._has_intercept:
+            (depth, slope), (other_depth, other) = found
+            share = other[-1] / (other[-1] - slope[-1])
+            depth, slope = (
+                share * depth + (1 - share) * other_depth,
+                share * slope + (1 - share) * other,
+            )
+        pull = norm(slope[:count] / roots)
+        length = pull + math.hypot(pull, math.sqrt(2 * depth))
+        radius = length / roots.min(initial=math.inf)
+        if self._has_intercept:
+            moves = [(d + norm(g[:count] / roots) * length) / abs(g[-1]) for d, g in found]
+            radius = math.hypot(radius, max(moves))
+        return radius * (1 + self.whitening.error)
+
+    def _steepest_tangent(self, sign: float) -> tuple[float, Array] | None:
+        """A tangent that rises in this direction: its depth below the upper bound, and slope."""
+        for move in sign * np.append(0.0, 4.0 ** np.arange(-2, 16)):
+            shift = self._shift + move / self._scale
+            score = partial(
+                _slopes, self._loss, self._target, shift, self.predictor(self.best), sign
+            )
+            worst = find_worst(self.rows, score, 1)
+            if worst.values.max() > 0:
+                row = self._batch(worst.block.select(np.array([worst.values.argmax()])))
+                samples, targets, predictions = self.split(self.best, row)
+                values, slopes = self.losses(targets, predictions + move)
+                slope = float(slopes[0, 0])
+                depth = max(self.max_loss - float(values[0]) + slope * move, 0.0) + self.rounding
+                if sign * slope > 0:
+                    return depth, slope * samples[0] + self._curvature * self.best
+        return None
+
+
+def _values(loss: Loss, target: int, shift: float, block: Block, predictions: Array) -> Array:
+    return loss.value(block.side["target"][:, target], shift + predictions[:, 0])
+
+
+def _slopes(
+    loss: Loss, target: int, shift: float, predict: Callable, sign: float, block: Block
+) -> tuple[Array, Array]:
+    slopes = loss.tangent(block.side["target"][:, target], shift + predict(block)[:, 0])[1]
+    return sign * slopes, np.zeros(0)
+
+
+def _widths(
+    loss: Loss, target: int, shift: float, predict: Callable, level: float, block: Block
+) -> Array:
+    """How far each prediction can move either way, in units of the targets' scale."""
+    y, prediction = block.side["target"][:, target], shift + predict(block)[:, 0]
+    return np.maximum(*(loss.distances(y, prediction, level, s) for s in (1, -1))) / loss.scale
+
+
+def _sum_widths(widths: Callable[[Block], Array], block: Block) -> tuple[Array, ...]:
+    found = widths(block)
+    return np.sum(found[np.isfinite(found)] ** 2), np.sum(np.isinf(found))
+
+
+def _bounded_gram(widths: Callable[[Block], Array], whitening: Whitening, block: Block) -> Array:
+    products = np.zeros((whitening.basis.shape[1],) * 2)
+    for run in block.select(np.flatnonzero(np.isfinite(widths(block)))).split(4096):
+        samples = whitened(whitening, whitening.basis, run)
+        products += samples.T @ samples
+    return products
