@@ -7,6 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
+from .kernels import passes
+
 Array: TypeAlias = np.ndarray
 Matrix: TypeAlias = Any  # a 2-D array or a CSR matrix, for which SciPy ships no types
 
@@ -25,7 +27,8 @@ def to_dense(matrix: Matrix) -> Array:
 
 def squared_norms(matrix: Matrix) -> Array:
     if sp.issparse(matrix):
-        return np.asarray(matrix.multiply(matrix).sum(axis=1)).ravel()
+        squares = sp.csr_array((matrix.data**2, matrix.indices, matrix.indptr), shape=matrix.shape)
+        return squares @ np.ones(matrix.shape[1])
     return np.einsum("ij,ij->i", matrix, matrix)
 
 
@@ -41,12 +44,35 @@ def gram(matrix: Matrix) -> Array:
     return to_dense(matrix.T @ matrix)
 
 
-def column_extents(matrix: Matrix) -> Array:
-    """The largest absolute value in each column."""
-    if not sp.issparse(matrix):
-        return np.abs(matrix).max(axis=0)
+def multiply(matrix: Matrix, vector: Array) -> Array:
+    """``matrix @ vector``, on the passes' threads, since those of BLAS would get in their way."""
+    if not _is_large_and_dense(matrix):
+        return matrix @ vector
+    out = np.empty(len(matrix))
+    passes.sums(matrix, None, np.zeros(len(vector)), np.ascontiguousarray(vector), False, out)
+    return out
+
+
+def combine(weights: Array, matrix: Matrix) -> Array:
+    """``weights @ matrix``, as in `multiply`."""
+    if not _is_large_and_dense(matrix):
+        return matrix.T @ weights
+    return passes.combine(matrix, None, np.zeros(matrix.shape[1]), np.ascontiguousarray(weights))
+
+
+def _is_large_and_dense(matrix: Matrix) -> bool:
+    return isinstance(matrix, np.ndarray) and matrix.size > 100_000
+
+
+def column_extents(matrix: Matrix, rows: Array | None = None) -> Array:
+    """The largest absolute value in each column, among these rows or among all."""
     extents = np.zeros(matrix.shape[1])
-    np.maximum.at(extents, matrix.indices, np.abs(matrix.data))
+    if sp.issparse(matrix):
+        matrix = matrix if rows is None else matrix[rows]
+        np.maximum.at(extents, matrix.indices, np.abs(matrix.data))
+    else:
+        rows = np.arange(len(matrix)) if rows is None else rows
+        passes.extents(np.ascontiguousarray(matrix, dtype=np.float64), rows, extents)
     return extents
 
 

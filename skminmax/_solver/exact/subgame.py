@@ -206,11 +206,11 @@ def _with_replies(values: Array, members: Array, weights: Array) -> Array:
 
 def _step_cost(slopes: Matrix) -> float:
     entries = 8 * slopes.nnz if sp.issparse(slopes) else slopes.size
-    return 6e-5 + 3e-8 * sum(slopes.shape) + 3e-10 * entries
+    return 2e-5 + 1e-8 * sum(slopes.shape) + 3e-10 * entries
 
 
 def _factoring_cost(m: int, d: int) -> float:
-    return 5e-3 + 1.2e-10 * min(m, d) ** 2 * (m + d)
+    return 8e-3 + 1.2e-10 * min(m, d) ** 2 * (m + d)
 
 
 def _pivoting_cost(m: int, d: int) -> float:

@@ -26,6 +26,8 @@ cdef extern from "passes.h" nogil:
     void dense_combine(const Dense *, Py_ssize_t, Py_ssize_t, const double *, const double *,
                        double *)
     void dense_gather(const Dense *, Py_ssize_t, Py_ssize_t, const double *, double, double *)
+    void raise_extents(const double *, Py_ssize_t, double *)
+    Py_ssize_t positions_above(const double *, Py_ssize_t, double, int64_t *, Py_ssize_t)
 
 
 ctypedef fused real:
@@ -122,6 +124,25 @@ def combine(const real[:, :] X, const int64_t[::1] index, const double[::1] shif
         dense_combine(&rows, part * n // parts, (part + 1) * n // parts, &shift[0], &weights[0],
                       &out[part, 0])
     return partial[:, :rows.n_columns].sum(axis=0)
+
+
+def extents(const double[:, ::1] X, const int64_t[::1] index, double[::1] out):
+    """out = maximum(out, abs(X[index]).max(axis=0))"""
+    cdef Py_ssize_t i
+    with nogil:
+        for i in range(index.shape[0] if X.shape[1] else 0):
+            raise_extents(&X[index[i], 0], X.shape[1], &out[0])
+
+
+def select_above(const double[::1] values, double threshold, int64_t[::1] out):
+    """Write the positions of the values of at least `threshold` to `out`, and count them.
+
+    The count is -1 if a value is not finite. If it is not below the size of `out`, some are lost.
+    """
+    cdef Py_ssize_t count
+    with nogil:
+        count = positions_above(&values[0], values.shape[0], threshold, &out[0], out.shape[0])
+    return count
 
 
 def sparse_products(const real[::1] data, const integer[::1] columns, const integer[::1] starts,

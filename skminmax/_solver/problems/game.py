@@ -17,6 +17,7 @@ from ..rows import Block, Frame, Rows, find_frame, find_worst
 from ..rows.frame import SAMPLE_ROWS, reject_non_finite
 
 SAMPLE_ENTRIES = 2**12
+CACHED_ENTRIES = 2**16  # so many are still in cache when they are read a second time
 
 
 class Game(Problem, Certifier):
@@ -122,13 +123,15 @@ class SimplexGame(Game, Bilinear):
 
     def column_payoffs(self, weights: Array) -> Array:
         ids = np.flatnonzero(weights)
-        if self._plain is not None and 8 * len(ids) > len(weights):
-            self.rows.rows_read += len(weights)
-            values = (times(self._plain.T, weights) - self._level) * self.frame.unit
-        else:
+        if self._plain is None:
             self.rows.rows_read += len(ids)
             scaled = weights[ids] * self.frame.unit
             values = self._block.select(ids).combine(scaled, self.frame.shift)
+        else:
+            few = 8 * len(ids) < len(weights) and self._plain.flags.c_contiguous
+            read = ids if few else slice(None)
+            self.rows.rows_read += len(weights[read])
+            values = (times(self._plain[read].T, weights[read]) - self._level) * self.frame.unit
         self.certify(ids, weights[ids], values, 0.0)
         return values
 
@@ -139,12 +142,13 @@ class SimplexGame(Game, Bilinear):
             part.data = (part.data - self._level) * self.frame.unit
             size = len(rows) * len(columns)
             return part.toarray() if size <= max(4 * part.nnz, 2**14) else part
-        if 2 * len(columns) > self.shape[1] and X.flags.c_contiguous:
-            part = X.take(rows, axis=0)
-            part = part.take(columns, axis=1) if len(columns) < self.shape[1] else part
+        part = np.empty((len(rows), len(columns)))
+        if 4 * len(columns) > self.shape[1] and X.flags.c_contiguous:
+            run = max(1, CACHED_ENTRIES // self.shape[1])
+            for first in range(0, len(rows), run):
+                part[first : first + run] = X[rows[first : first + run]].take(columns, axis=1)
         else:
-            part = X[np.ix_(rows, columns)]
-        part = np.ascontiguousarray(part, dtype=np.float64)
+            part[:] = X[np.ix_(rows, columns)]
         part -= self._level
         part *= self.frame.unit
         return part
@@ -277,13 +281,15 @@ def _squared_lengths(unit: float, block: Block) -> tuple[Array, Array]:
 
 def _extremes(block: Block) -> tuple[float, float]:
     X = block.detach().X
-    entries = X.data if block.sparse else X
-    has_zeros = block.sparse and X.nnz < X.shape[0] * X.shape[1]
-    least = float(entries.min(initial=0.0 if has_zeros else math.inf))
-    most = float(entries.max(initial=0.0 if has_zeros else -math.inf))
-    if not (math.isfinite(least) and math.isfinite(most)):
+    entries = X.data if block.sparse else X.T if X.flags.f_contiguous else X
+    run = max(1, CACHED_ENTRIES // math.prod(entries.shape[1:]))
+    parts = (entries[first : first + run] for first in range(0, len(entries), run))
+    ends = [(part.min(), part.max()) for part in parts]
+    if block.sparse and X.nnz < math.prod(X.shape):
+        ends.append((0.0, 0.0))
+    if not np.isfinite(ends).all():
         reject_non_finite(block)
-    return least, most
+    return float(np.min(ends)), float(np.max(ends))
 
 
 def _widest(first: tuple[float, float], second: tuple[float, float]) -> tuple[float, float]:

@@ -34,7 +34,7 @@ def solve_by_pivots(program: Program, weights: Array, interrupted: Interrupt) ->
     batch = 1 + ENTRIES_PER_POLL // (m * width)
     for first in range(0, len(order), batch):
         if first and interrupted():
-            return Solution(-linear - weights @ program.slopes, weights)
+            return Solution(program.point_of(weights), weights)
         method.load(order[first : first + batch])
     while not method.run(batch) and not interrupted():
         pass

@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..arrays import Array, Matrix
+from ..arrays import Array, Matrix, combine
 
 Interrupt: TypeAlias = Callable[[], bool]
 
@@ -35,6 +35,11 @@ class Program:
     totals: Array
     linear: Array | None = None
     caps: Array | None = None
+
+    def point_of(self, weights: Array) -> Array:
+        """The point that goes with these dual weights."""
+        point = -combine(weights, self.slopes)
+        return point if self.linear is None else point - self.linear
 
     def feasible(self, weights: Array) -> Array:
         """New weights, near these, that sum to `totals`. With caps they must do so already."""

@@ -1,12 +1,14 @@
 """Three methods for `Conditions` on the simplex: projected steps, a warm path, and pivots."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import get_blas_funcs
 
-from ..arrays import EPSILON, Array, norm, squared_norms, to_dense
+from ..arrays import EPSILON, Array, Matrix, norm, squared_norms, to_dense
+from ..kernels.players import Player
 from ..memory import require_memory
 from .conditions import Conditions, Pair
 from .interior import Iterate, follow_path
@@ -22,11 +24,9 @@ WARMTH = 0.3
 def project(vector: Array) -> Array:
     """The nearest probability vector."""
     vector = vector - vector.max()
-    sums = np.sort(vector)[::-1].cumsum()
-    sums -= 1
-    sums /= np.arange(1, len(sums) + 1, dtype=sums.dtype)
-    vector -= sums.max()
-    return np.maximum(vector, 0, out=vector)
+    player = Player(vector, np.zeros(len(vector)), 0.0)
+    player.move(vector)
+    return player.strategy
 
 
 def solve_by_steps(
@@ -42,42 +42,25 @@ def solve_by_steps(
     These are primal-dual hybrid gradient steps, reflected and drawn back to their start as in
     Halpern's iteration. Each costs two products, and nothing is factored.
     """
-    kind = np.float32 if rough else np.float64
-    slopes = conditions.slopes.astype(kind, copy=False)
-    if sp.issparse(slopes):
-        forward, backward = slopes.__matmul__, slopes.T.__matmul__
-    else:
-        (gemv,) = get_blas_funcs(("gemv",), (slopes,))
-
-        def forward(vector: Array) -> Array:
-            return gemv(1.0, slopes.T, vector, trans=1)
-
-        def backward(vector: Array) -> Array:
-            return gemv(1.0, slopes.T, vector)
+    slopes = conditions.slopes.astype(np.float32 if rough else np.float64, copy=False)
+    forward, backward = _product(slopes), _product(slopes.T)
 
     # Moves keep the sums, so the step is set by the norm of the doubly centred matrix.
-    probe = np.cos(np.arange(len(point)) ** 2.0).astype(kind)
+    probe = np.cos(np.arange(len(point)) ** 2.0)
     for _ in range(min(6 + count // 32, 40)):
-        probe -= probe.mean()
-        image = forward(probe / (norm(probe) or 1.0))
-        image -= image.mean()
-        probe = backward(image / (norm(image) or 1.0))
+        probe = backward(_centred_unit(forward(_centred_unit(probe))))
+        if interrupted():
+            return point, weights
     step = 1 / max(1.1 * norm(probe - probe.mean()), 1e-6 if rough else 1e-12)
-    offsets = (conditions.offsets - conditions.offsets.max()).astype(kind)
-    linear, damping = conditions.linear.astype(kind), 1 / (1 + step * conditions.curvature)
 
-    x = first_x = point = point.astype(kind)
-    w = first_w = weights = weights.astype(kind)
-    for done in range(1, count + 1):
-        point = project(damping * (x - step * (backward(w) + linear)))
-        x = 2 * point - x
-        weights = project(w + step * (forward(x) + offsets))
-        w = 2 * weights - w
-        x += (first_x - x) / (done + 1)
-        w += (first_w - w) / (done + 1)
-        if done % 4 == 0 and interrupted():
+    columns = Player(point, conditions.linear, -step, 1 / (1 + step * conditions.curvature))
+    rows = Player(weights, conditions.offsets - conditions.offsets.max(), step)
+    for _ in range(count):
+        columns.move(backward(rows.state))
+        rows.move(forward(columns.reflection))
+        if interrupted():
             break
-    return _normalized(point), _normalized(weights)
+    return _normalized(columns.strategy), _normalized(rows.strategy)
 
 
 def solve_by_path(
@@ -119,6 +102,20 @@ def solve_by_simplex_pivots(
         if norm(point - last) <= 16 * EPSILON or _is_optimal(conditions, point, weights):
             break
     return point, weights
+
+
+def _product(matrix: Matrix) -> Callable[[Array], Array]:
+    """The product with a vector, taken in the matrix's precision."""
+    if sp.issparse(matrix):
+        return lambda vector: (matrix @ vector.astype(matrix.dtype)).astype(np.float64)
+    (gemv,) = get_blas_funcs(("gemv",), (matrix,))
+    stored, flag = (matrix, 0) if matrix.flags.f_contiguous else (matrix.T, 1)
+    return lambda vector: gemv(1.0, stored, vector, trans=flag).astype(np.float64)
+
+
+def _centred_unit(vector: Array) -> Array:
+    vector = vector - vector.sum() / len(vector)
+    return vector / (math.sqrt(np.einsum("i,i", vector, vector)) or 1.0)
 
 
 def _normalized(vector: Array) -> Array:
