@@ -56,7 +56,7 @@ class JointMargin(Polyhedral):
     def domain(self) -> Ball:
         # The best W is the shortest slope of balanced weights, and a cycle of classes is balanced.
         slope = np.full(len(self._cycle), 1 / len(self._cycle)) @ self._cycle.slopes
-        return Ball(np.zeros(len(slope)), 2 * norm(slope))
+        return Ball(-slope * self._is_coef, 2 * norm(slope[self._is_coef]))
 
     @property
     def variation(self) -> float:
@@ -100,20 +100,21 @@ class JointMargin(Polyhedral):
 
     def scan(self, x: Array, count: int) -> Cuts:
         hinges, K = self.hinges, self.hinges.n_classes
-        length = norm(x[self._is_coef])
-        point = np.where(self._is_coef, x, x * self._lever) / (length or 1.0)
+        point = hinges.centered(np.where(self._is_coef, x, x * self._lever))
+        length = norm(point[self._is_coef])
+        point /= length or 1.0
         worst = find_worst(self.rows, partial(_shortfalls, hinges, point), count)
         cuts = self._cuts(worst.block, hinges.leads(point, worst.block).argmin(axis=1))
         leads, sizes = -worst.maxima.reshape(K, K), np.abs(point)
         if hinges.fit_intercept:
             change = best_intercepts(leads)
             leads = leads + (change[:, None] - change)
-            point[~self._is_coef] += change
+            point[~self._is_coef] += change  # whose mean is 0
         margin = float(leads.min()) if length else -math.inf
         # Where only rounding tells two points apart, the later is the more exact.
         doubt = min(self._primal_rounding * self._unit, 1e-13 * max(self._margin, 0.0))
         if self.point is None or margin > self._margin - doubt:
-            self._margin, self.point = margin, hinges.centered(point)
+            self._margin, self.point = margin, point
             self.lower = max(margin, 0.0) / self._unit
             nearest = column_extents(cuts.slopes[[worst.values.argmax()]])
             extents = np.where(self._is_coef, np.maximum(nearest, self._extents), 1.0)
