@@ -36,17 +36,16 @@ def _curve(runner: Runner, name: str) -> tuple[np.ndarray, np.ndarray] | None:
 def draw_convergence(runner: Runner, path: Path) -> None:
     """Save a panel for each problem, with a line for each workload."""
     figure = Figure(figsize=(9, 6.5), layout="constrained")
-    panels = figure.subplots(
-        2, 2, sharex=True, sharey=True, subplot_kw={"xscale": "log", "yscale": "log"}
-    )
+    scales = {"xscale": "log", "yscale": "log", "ylim": (FLOOR / 10, 100)}
+    panels = figure.subplots(2, 2, sharex=True, sharey=True, subplot_kw=scales)
     for axes, (problem, title) in zip(panels.flat, TITLES.items(), strict=True):
         for name in runner.workloads or WITH_TARGET:
             if WORKLOADS[name].problem == problem and (curve := _curve(runner, name)):
                 axes.plot(*curve, marker="o", markersize=3, label=name)
         if axes.lines:
-            axes.legend(fontsize="small", loc="lower left")
+            axes.legend(fontsize="small")
         axes.axhline(PROOF_TOLERANCE, color="grey", linestyle=":")
-        axes.set(title=title, ylim=(FLOOR / 10, 100))
+        axes.set_title(title)
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
         axes.xaxis.set_major_formatter("{x:g}")
         axes.xaxis.set_minor_formatter(NullFormatter())
