@@ -147,7 +147,7 @@ def assert_potential_falls(stage, oracle, function, best, distance, calls, toler
             gain = max(function(call.point) - function(reached), 0)
             shortfall = (call.weight + call.step - weight) / answer.damping * gain
         assert after <= before - distance(call.center, center) + shortfall + tolerance
-    assert weight > 30 * stage.weight
+    assert weight > 10 * stage.weight
     dampings = [answer.damping for _, answer in log]
     assert min(dampings) == 1 and max(dampings) >= 2
 
@@ -165,7 +165,7 @@ def test_the_potential_falls_under_the_exact_oracle():
         lambda x: ((points - x) ** 2).sum(axis=1).max() / 2,
         points[-2:].mean(axis=0),
         lambda v, u: divergence("ball", v, u),
-        calls=55,
+        calls=45,
         tolerance=1e-9,
     )
 

@@ -23,9 +23,12 @@ DRAWS_PER_PASS = 4  # in units of n: the bounds are renewed at least once in so 
 
 @dataclass(frozen=True)
 class Mixture:
-    """A weight for each key, the linear function that they add up to, and the steps behind them."""
+    """A weighted mean of calls, and the linear function that their samples add up to.
 
-    weights: Array
+    Each part is a call's weight, the keys that it stepped with, and their frequencies.
+    """
+
+    parts: tuple[tuple[float, Array, Array], ...]
     slope: Array
     offset: float
     mass: float
@@ -33,12 +36,18 @@ class Mixture:
     def blend(self, other: "Mixture") -> "Mixture":
         mass = self.mass + other.mass
         keep, take = self.mass / mass, other.mass / mass
+        slope = keep * self.slope + take * other.slope
         return Mixture(
-            keep * self.weights + take * other.weights,
-            keep * self.slope + take * other.slope,
-            keep * self.offset + take * other.offset,
-            mass,
+            self.parts + other.parts, slope, keep * self.offset + take * other.offset, mass
         )
+
+    def weights(self) -> tuple[Array, Array]:
+        """The keys, and their weights up to a common factor."""
+        keys = np.concatenate([keys for _, keys, _ in self.parts])
+        shares = np.concatenate([mass / self.mass * shares for mass, _, shares in self.parts])
+        totals = np.bincount(keys, shares)
+        keys = np.flatnonzero(totals)
+        return keys, totals[keys]
 
 
 class Prover:
@@ -73,9 +82,10 @@ class Prover:
         """Count a call's samples, with the part of the step that the framework took."""
         if not self._mixtures:
             self._first_step = step
-        steps = descent.steps
-        means = descent.tally / steps, descent.slope / steps, descent.offset / steps
-        latest = [Mixture(*means, (step / self._first_step) ** power) for power in POWERS]
+        steps, keys = descent.steps, np.flatnonzero(descent.tally > 0)
+        shares, means = descent.tally[keys] / steps, (descent.slope / steps, descent.offset / steps)
+        masses = [(step / self._first_step) ** power for power in POWERS]
+        latest = [Mixture(((mass, keys, shares),), *means, mass) for mass in masses]
         pairs = zip(self._mixtures, latest, strict=False)
         self._mixtures = [old.blend(new) for old, new in pairs] or latest
         for mixture in self._mixtures:
@@ -126,8 +136,7 @@ class Prover:
 
     def _prove(self, x: Array) -> None:
         if self._uncertified is not None:
-            keys = np.flatnonzero(self._uncertified.weights)
-            weights, self._uncertified = self._uncertified.weights[keys], None
+            (keys, weights), self._uncertified = self._uncertified.weights(), None
             self._functions.certify(keys, self._normalized(keys, weights), x, self._width / 8)
         if not self._monitor.proven():
             self._monitor.problem.evaluate(x)

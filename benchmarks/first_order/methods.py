@@ -1,0 +1,130 @@
+"""Every contestant behind one call, which times it and says what it read."""
+
+import time
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from skminmax._solver import Settings
+from skminmax._solver.exact import ExactOracle
+from skminmax._solver.framework import accelerate
+from skminmax._solver.monitor import Monitor
+from skminmax._solver.problems.game import BallGame, SimplexGame
+from skminmax._solver.rows import Block, MemoryRows
+from skminmax._solver.stochastic import StochasticOracle
+from skminmax._solver.stochastic.maintenance import TYPICAL, Maintenance
+
+from . import baselines
+from .referee import Referee
+
+
+@dataclass(frozen=True)
+class Run:
+    """`gap` is additive, and `evaluations` counts single functions."""
+
+    seconds: float
+    gap: float
+    passes: float
+    evaluations: float
+    counts: dict[str, float] = field(default_factory=dict)
+
+
+class CentreOnly(Maintenance):
+    """No linear model: a call reads all the rows at its ball's centre, and proposes from those."""
+
+    stale = True
+
+    def query(self, x):
+        if self.stale:
+            self.stale = False
+            self.rebuild(x)
+        return self.levels[-1]
+
+    def rebuild(self, x):
+        super().rebuild(x)
+        self.levels = (replace(self.levels[-1], slack=np.inf),)
+
+    def distrust(self, x):
+        pass
+
+
+class SmallBallOracle(StochasticOracle):
+    """The oracle of Carmon, Jambulapati, Jin and Sidford (2021), whose radius is about the gap."""
+
+    def _maintenance(self, rng):
+        return CentreOnly(self.functions, self.geometry, None, TYPICAL)
+
+    def __call__(self, call):
+        self.maintenance.stale = True
+        return super().__call__(call)
+
+
+def framework(oracle, A, target, seconds, domain="ball", **settings) -> Run:
+    """What `solve_game` does, with the oracle's counts. The gap is recomputed from `A`."""
+    start, deadline = time.perf_counter(), time.monotonic() + seconds
+    game = (BallGame if domain == "ball" else SimplexGame)(MemoryRows(Block(A)))
+    stochastic = oracle is not ExactOracle
+    asked = Settings(target / game.answer, stochastic=stochastic, deadline=deadline, **settings)
+    monitor = Monitor(game, asked)
+    result = accelerate(oracle(game, monitor), monitor)
+    seconds = time.perf_counter() - start
+    mean = Block(A, game.certificate.ids).combine(game.certificate.weights)
+    lower = -np.linalg.norm(mean) if domain == "ball" else mean.min()
+    gap = Block(A).products(game.point).max() - lower
+    counts = result.counts | {"calls": result.calls}
+    return Run(seconds, gap, result.passes, result.passes * len(A), counts)
+
+
+def stochastic(A, target, seconds, **settings) -> Run:
+    return framework(StochasticOracle, A, target, seconds, **settings)
+
+
+def exact(A, target, seconds) -> Run:
+    return framework(ExactOracle, A, target, seconds)
+
+
+def small_ball(A, target, seconds, size=2.0) -> Run:
+    """The radius is `size` times the target."""
+    return framework(SmallBallOracle, A, target, seconds, r=min(1.0, size * target))
+
+
+def refereed(method, by_column=False):
+    """A baseline as a contestant. One that reads columns gets a copy in that order for free."""
+
+    def run(A, target, seconds, **options) -> Run:
+        columns = np.ascontiguousarray(A.T) if by_column else None
+        start = time.perf_counter()
+        game = Referee(A, columns, target, seconds)
+        method(game, **options)
+        return Run(time.perf_counter() - start, game.gap, game.passes, game.evaluations)
+
+    return run
+
+
+accelerated = refereed(baselines.accelerated_softmax)
+EXACT_GRADIENT = {
+    "accelerated gradient": accelerated,
+    "mirror prox": refereed(baselines.mirror_prox),
+    "subgradient": refereed(baselines.subgradient),
+}
+BASELINES = EXACT_GRADIENT | {
+    "stochastic primal-dual": refereed(baselines.stochastic_primal_dual, by_column=True),
+    "variance-reduced mirror prox": refereed(baselines.variance_reduced, by_column=True),
+    "small ball": small_ball,
+}
+GRIDS = {
+    "accelerated gradient": {
+        "warmth": [0.125, 0.25, 0.5],
+        "relief": [0.7, 0.9, 1.0],
+        "anneal": [False, True],
+    },
+    "mirror prox": {"balance": [4, 16, 64, 256], "growth": [1.1, 1.3]},
+    "subgradient": {"step": [0.25, 0.5, 1, 2, 4, 8], "power": [0.5, 0.75, 1]},
+    "stochastic primal-dual": {"step": [1, 3, 9], "balance": [4, 16, 64]},
+    "variance-reduced mirror prox": {
+        "pull": [0.1, 0.3, 1],
+        "inner": [20, 60],
+        "balance": [16, 64],
+    },
+    "small ball": {"size": [0.5, 1, 2, 4]},
+}
