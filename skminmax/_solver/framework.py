@@ -106,15 +106,23 @@ class Oracle(ABC):
 
 
 def iterate(stage: Stage, oracle: Oracle) -> Iterator[tuple[Array, Array, float]]:
-    """The point, the momentum point and the weight after each oracle call, without end."""
+    """The point, the momentum point and the weight after each oracle call, without end.
+
+    With damping c, the new weight is ``A' / c + A (1 - 1 / c)``, where ``A' = A + a``. The new
+    point is the mean of the oracle's point and the old one with these two weights. That is what
+    the proof of the paper's potential lemma uses. Its listing has 1 / c and 1 - 1 / c instead,
+    with which the potential can rise. Written in z, the mean is the undamped update for the
+    shorter step a / c.
+    """
     point = center = stage.start
     weight = stage.weight
     while True:
         call = Call(point, center, weight, stage.growth * weight, stage.radius)
         answer = oracle(call)
-        point = point + (call.blend(answer.point) - point) / answer.damping
+        taken = call.step / answer.damping
+        weight += taken
+        point = point + taken / weight * (answer.point - point)
         center = answer.center
-        weight += call.step / answer.damping
         yield point, center, weight
 
 

@@ -1,5 +1,6 @@
 """The paper's claims about mirror descent, the ball oracle and the framework."""
 
+from dataclasses import replace
 from itertools import islice, pairwise
 
 import numpy as np
@@ -127,29 +128,20 @@ def test_the_search_brings_a_damping_that_is_too_large_down():
 
 
 def assert_potential_falls(stage, oracle, function, best, distance, calls, tolerance):
-    """A (f(x) - f(x*)) + V(v, x*) falls in each call, by at least the oracle's own move.
+    """A (f(x) - f(x*)) + V(v, x*) falls in each call, by at least the oracle's own move."""
 
-    The paper's lemma needs the new point to have the share A' / (c A_next) of the oracle's, where
-    its algorithm gives it 1 / c. Where a damped call's share falls short, so may the decrease.
-    """
-    log = []
-    states = iterate(stage, lambda call: log.append((call, oracle(call))) or log[-1][1])
-    for point, center, weight in islice(states, calls):
-        call, answer = log[-1]
-        reached = call.blend(answer.point)
-        before = call.weight * (function(call.point) - function(best)) + distance(call.center, best)
-        after = weight * (function(point) - function(best)) + distance(center, best)
-        lemmas_point = call.point + (call.weight + call.step) / (answer.damping * weight) * (
-            reached - call.point
-        )
-        shortfall = 0.0
-        if not np.allclose(point, lemmas_point, rtol=0, atol=1e-13):
-            gain = max(function(call.point) - function(reached), 0)
-            shortfall = (call.weight + call.step - weight) / answer.damping * gain
-        assert after <= before - distance(call.center, center) + shortfall + tolerance
-    assert weight > 10 * stage.weight
-    dampings = [answer.damping for _, answer in log]
-    assert min(dampings) == 1 and max(dampings) >= 2
+    def potential(point, center, weight):
+        return weight * (function(point) - function(best)) + distance(center, best)
+
+    first = (stage.start, stage.start, stage.weight)
+    states = [first, *islice(iterate(stage, oracle), calls)]
+    for before, after in pairwise(states):
+        moved = distance(before[1], after[1])
+        assert potential(*after) <= potential(*before) - moved + tolerance
+    weights = np.array([weight for _, _, weight in states])
+    dampings = stage.growth * weights[:-1] / np.diff(weights)
+    assert dampings.min() == pytest.approx(1) and dampings.max() >= 2
+    assert weights[-1] > 10 * stage.weight
 
 
 def test_the_potential_falls_under_the_exact_oracle():
@@ -158,14 +150,14 @@ def test_the_potential_falls_under_the_exact_oracle():
     ball = EnclosingBall(MemoryRows(Block(X)))
     points = (X - ball.frame.shift) * ball.frame.unit
     oracle = ExactOracle(ball, Monitor(ball, Settings(eps=1e-14, r=0.01)))
-    first = next(oracle.stages())
+    # Steps longer than the oracle's own make it damp some of them.
     assert_potential_falls(
-        Stage(first.start, first.radius, 10 * first.weight, 0.2),
+        replace(next(oracle.stages()), growth=0.12),
         oracle,
         lambda x: ((points - x) ** 2).sum(axis=1).max() / 2,
         points[-2:].mean(axis=0),
         lambda v, u: divergence("ball", v, u),
-        calls=45,
+        calls=120,
         tolerance=1e-9,
     )
 

@@ -14,9 +14,14 @@ EXPECTED_FAILURES = {
 }
 
 
+def expected_failures(estimator):
+    # The checks' data have more features than rows, and a perfect fit is found exactly.
+    return {} if isinstance(estimator, MaxLossRegressor) else EXPECTED_FAILURES
+
+
 @parametrize_with_checks(
     [kind(oracle="stochastic", random_state=0) for kind in KINDS],
-    expected_failed_checks=lambda estimator: EXPECTED_FAILURES,
+    expected_failed_checks=expected_failures,
 )
 def test_estimator_check(estimator, check):
     check(estimator)
