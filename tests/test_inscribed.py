@@ -1,0 +1,226 @@
+"""The largest ball inside a polyhedron, against HiGHS and against its own certificates."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import linprog
+from sklearn.exceptions import ConvergenceWarning
+
+from skminmax import inscribed_ball
+
+from .known import known_cases
+from .references import dense
+
+EPSILON = np.finfo(float).eps
+
+
+def unit_normals(A, b):
+    """The rows that are not zero, their lengths, and their planes in normal form."""
+    A = dense(A)
+    lengths = np.hypot.reduce(A, axis=1, initial=0.0)
+    rows = lengths > 0
+    return rows, lengths[rows], A[rows] / lengths[rows, None], np.asarray(b)[rows] / lengths[rows]
+
+
+def reference_radius(A, b):
+    """The largest signed radius."""
+    rows, _, normals, distances = unit_normals(A, b)
+    if (np.asarray(b)[~rows] < 0).any():
+        return -np.inf
+    goal = -np.eye(normals.shape[1] + 1)[-1]
+    table = np.c_[normals, np.ones(len(normals))]
+    solution = linprog(goal, table, distances, bounds=(None, None), options={"presolve": False})
+    assert solution.status in (0, 3)
+    return -solution.fun if solution.status == 0 else np.inf
+
+
+def recomputed_bounds(A, b, result):
+    """Both bounds from the inputs alone, and what rounding can do to them."""
+    rows, lengths, normals, distances = unit_normals(A, b)
+    assert result.weights.min() >= 0
+    noise = 8 * EPSILON * (np.abs(normals) @ np.abs(result.center) + np.abs(distances))
+    depths = distances - normals @ result.center
+    noise = depths.min() - (depths - noise).min()
+    if not result.weights.any():
+        return depths.min(), np.inf, noise
+    shares = result.weights[rows] * lengths
+    assert_allclose(shares.sum(), 1, rtol=1e-13)
+    slope = np.abs(shares @ normals)
+    assert (slope <= 80 * EPSILON * np.abs(normals).max(axis=0)).all()
+    noise += 8 * EPSILON * shares @ np.abs(distances) + slope @ np.abs(result.center)
+    return depths.min(), shares @ distances, noise
+
+
+def assert_proven(A, b, result):
+    assert result.success
+    rows, _, normals, distances = unit_normals(A, b)
+    if result.status == "unbounded":
+        assert result.radius == np.inf
+        assert (normals @ result.direction < 0).all()
+        assert (normals @ result.center < distances).all()
+        assert (np.asarray(b)[~rows] >= 0).all()
+        return
+    if result.status == "empty":
+        assert result.weights @ b < 0
+        assert np.isnan(result.radius)
+        if result.upper_bound == -np.inf:
+            assert not (result.weights @ dense(A)).any()
+            return
+    lower, upper, noise = recomputed_bounds(A, b, result)
+    assert upper - lower <= max(1e-6 * abs(lower), 32 * noise)
+    assert abs(result.lower_bound - lower) <= noise
+    assert abs(result.upper_bound - upper) <= noise
+    if result.status != "empty":
+        assert result.status == "optimal"
+        assert abs(result.radius - lower) <= (32 if result.radius == 0 else 1) * noise
+
+
+def polyhedron(rng, m, d, density=1.0):
+    A = rng.standard_normal((m, d)) * (rng.random((m, d)) < density)
+    return A, A @ rng.standard_normal(d) + rng.uniform(0.5, 2, m)
+
+
+def degenerate_polyhedron(rng):
+    """A small polyhedron, a disguise of it, and the factor on its radius if that is known."""
+    m, d = rng.choice([1, 2, 3, 5, 8, 20, 200]), rng.choice([1, 2, 3, 5, 9])
+    A = rng.integers(-2, 3, (m, d)) / 1.0 if rng.random() < 0.6 else rng.standard_normal((m, d))
+    b = rng.integers(rng.choice([-1, 0, 1]), 3, m) * rng.choice([0.0, 1.0, 1.0, 1.0])
+    if rng.random() < 0.4:  # slabs: flat, thin, wide or barely empty
+        k = rng.integers(1, 3)
+        A, b = np.r_[A, -3 * A[:k]], np.r_[b, -3 * b[:k] + rng.choice([0, 0, 1e-5, -1e-5, 1])]
+    if rng.random() < 0.3:
+        A, b = np.r_[A, np.eye(d), -np.eye(d)], np.r_[b, np.full(2 * d, 4.0)]
+    again = rng.integers(len(A), size=rng.choice([0, 0, 3, len(A)]))
+    A, b = np.r_[A, A[again]], np.r_[b, b[again]]
+    B, c, factor = A, b, 1.0
+    if rng.random() < 0.3:
+        B = B @ np.linalg.qr(rng.standard_normal((d, d)))[0]
+    kind = rng.integers(8)
+    if kind == 0:
+        c = c + B @ rng.standard_normal(d) * 1e8
+    elif kind == 1:
+        factor = rng.choice([1e-100, 1e100])
+        c = c * factor
+    elif kind == 2:
+        lengths = 10.0 ** rng.choice([-200, -100, 0, 100, 200], len(c))
+        B, c = B * lengths[:, None], c * lengths
+    elif kind == 3:
+        B, factor = B * 10.0 ** rng.choice([-6, 0, 6], d), None
+    elif kind == 4:  # bounds that stand for infinity
+        B, c, factor = np.r_[B, np.eye(d), -np.eye(d)], np.r_[c, np.full(2 * d, 1e20)], None
+    return (A, b), (sp.csr_array(B) if rng.random() < 0.3 else B, c), factor
+
+
+def check_degenerate_polyhedron(seed, **parameters):
+    plain, (A, b), factor = degenerate_polyhedron(np.random.default_rng(seed))
+    result = inscribed_ball(A, b, **parameters)
+    assert_proven(A, b, result)
+    if factor is not None:
+        expected = reference_radius(*plain)
+        found = result.upper_bound / factor
+        assert_allclose(found, expected, rtol=1e-6, atol=1e-7 + 1e-14 * np.abs(b).max() / factor)
+        assert abs(expected) > 1e-12 or (result.status, result.radius) == ("optimal", 0)
+
+
+@pytest.mark.parametrize("container", [np.array, sp.csr_array])
+@known_cases("inscribed_ball")
+def test_known_answers(case, container):
+    result = inscribed_ball(container(case["A"]), case["b"])
+    assert result.status == case["status"]
+    assert_proven(case["A"], case["b"], result)
+    for field in {"radius", "center"} & set(case):
+        assert_allclose(result[field], case[field], rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "m, d, density", [(3000, 4, 1), (400, 40, 1), (70, 30, 1), (10, 60, 1), (600, 50, 0.1)]
+)
+@pytest.mark.parametrize("shrink", [0, 3])
+def test_agrees_with_highs(m, d, density, shrink):
+    A, b = polyhedron(np.random.default_rng(m), m, d, density)
+    b = b - shrink * A.any(axis=1)
+    result = inscribed_ball(A if density == 1 else sp.csc_matrix(A), b)
+    assert_proven(A, b, result)
+    assert_allclose(result.lower_bound, reference_radius(A, b), rtol=1e-6)
+
+
+def test_degenerate_polyhedra():
+    for seed in range(200):
+        check_degenerate_polyhedron(seed)
+
+
+@pytest.mark.parametrize("width, status", [(1e-12, "optimal"), (0, "optimal"), (-1e-12, "empty")])
+def test_thin_flat_and_barely_empty_sets_differ(width, status):
+    A, b = polyhedron(np.random.default_rng(0), 300, 5)
+    normal = np.array([0.6, 0, 0.8, 0, 0])
+    level = normal @ inscribed_ball(A, b).center + 0.1
+    result = inscribed_ball(np.r_[A, [normal, -normal]], np.r_[b, level + width, -level])
+    assert result.status == status
+    assert_allclose(result.upper_bound, width / 2, atol=2e-15)
+    assert (result.radius == 0) == (width == 0)
+
+
+@pytest.mark.parametrize("r", ["auto", 0.5])
+def test_centre_far_along_a_narrow_wedge(r):
+    A, b = np.array([[1, -1e-9], [-1, -1e-9], [0, 1]]), np.array([1, 1, 1e12])
+    result = inscribed_ball(A, b, r=r)
+    assert_proven(A, b, result)
+    assert_allclose(result.radius, 1001 / (1 + 1e-9), rtol=1e-9)
+    assert inscribed_ball(A[:2], b[:2], r=r).status == "unbounded"
+
+
+def test_rows_of_zeros_hold_everywhere_or_nowhere():
+    A = np.array([[0.0], [1], [-1]])
+    assert inscribed_ball(A, [0, 3, 1]).radius == pytest.approx(2)
+    assert_array_equal(inscribed_ball(A, [-1e-300, 3, 1]).weights, [1, 0, 0])
+    assert inscribed_ball(A[:1], [-1]).status == "empty"
+    assert inscribed_ball(A[:1], [0]).status == "unbounded"
+
+
+def test_smaller_balls_take_more_calls_to_the_same_answer():
+    A, b = polyhedron(np.random.default_rng(0), 500, 6)
+    results = [inscribed_ball(A, b, r=r) for r in ("auto", 0.5, 0.05)]
+    assert results[0].nit < results[1].nit < results[2].nit
+    for result in results:
+        assert_proven(A, b, result)
+    for seed in range(20):
+        check_degenerate_polyhedron(seed, r=0.5)
+
+
+@pytest.mark.parametrize("cap", [{"max_time": 1e-9}, {"max_iter": 2, "r": 0.01}])
+def test_a_cap_leaves_true_bounds_and_no_verdict(cap):
+    A, b = polyhedron(np.random.default_rng(0), 5000, 30)
+    with pytest.warns(ConvergenceWarning, match=next(iter(cap))):
+        result = inscribed_ball(A, b, **cap)
+    assert (result.status, result.success) == ("undecided", False)
+    lower, upper, _ = recomputed_bounds(A, b, result)
+    assert_allclose([result.lower_bound, result.upper_bound], [lower, upper])
+    assert lower <= inscribed_ball(A, b).radius <= upper
+
+
+def test_inputs_are_left_alone_in_any_layout():
+    A, b = polyhedron(np.random.default_rng(0), 200, 4)
+    A = np.round(8 * A)
+    expected = inscribed_ball(A, b).radius
+    A.flags.writeable = b.flags.writeable = False
+    for same in (A, A.tolist(), A.astype(np.int8), np.asfortranarray(A, "f4"), sp.coo_array(A)):
+        assert_allclose(inscribed_ball(same, b).radius, expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "A, b, parameters, message",
+    [
+        ([[1, np.nan]], [1], {}, "NaN"),
+        (sp.csr_array([[1, np.inf]]), [1], {}, "infinity"),
+        ([[1, 0]], [np.nan], {}, "NaN"),
+        ([[1, 0]], [1, 2], {}, "b has shape"),
+        ([1, 0], [1], {}, "2D"),
+        ([[1e-200, 0]], [1e200], {}, "too far from the origin"),
+        ([[1, 0]], [1], {"eps": 0}, "eps must"),
+        ([[1, 0]], [1], {"oracle": "stochastic"}, "Use oracle='exact'"),
+    ],
+)
+def test_bad_input_is_named(A, b, parameters, message):
+    with pytest.raises(ValueError, match=message):
+        inscribed_ball(A, b, **parameters)
