@@ -8,7 +8,9 @@ import numpy as np
 from .arrays import EPSILON, Array
 from .rows.base import spread
 
-OCTAVES = 64  # distances are searched from 2^-64 to 2^64 times the scale of the targets
+OCTAVES = 1000  # distances are searched from 2^-1000 to 2^1000
+HALVINGS = 13  # of that range, which finds a distance to within a fifth
+SIDES = (-1, 0, 1)
 PROBES = np.concatenate([sign * 4.0 ** -np.arange(26) for sign in (1, -1)])
 
 
@@ -33,11 +35,19 @@ class Loss:
         return np.where(overflow, np.inf, values), np.where(overflow, 0.0, slopes)
 
     def bend(self, y: Array, prediction: Array, length: float) -> Array:
-        """The second derivatives, as a difference over about this length. No bound uses them."""
-        step = np.maximum(length, 64 * EPSILON * np.abs(prediction))
-        ahead, behind = (self._call("derivative", y, prediction + s) for s in (step, -step))
-        with np.errstate(all="ignore"):
-            bends = (ahead - behind) / (2 * step)
+        """The second derivatives, as differences over this length. No bound uses them.
+
+        Where the two sides disagree, the curvature jumps nearby, and a shorter length tells more.
+        """
+        bends, rows = np.zeros(len(y)), np.arange(len(y))
+        for shortening in (1.0, 1e-4, 1e-8):
+            at = prediction[rows]
+            step = np.maximum(length * shortening, 64 * EPSILON * np.abs(at))
+            behind, here, ahead = (self._call("derivative", y[rows], at + s * step) for s in SIDES)
+            with np.errstate(all="ignore"):
+                bends[rows] = (ahead - behind) / (2 * step)
+                allowed = (ahead - behind) / 2 + 64 * EPSILON * np.abs(here)
+                rows = rows[np.abs(ahead + behind - 2 * here) > allowed]
         return np.where(np.isfinite(bends) & (bends > 0), bends, 0.0)
 
     def check(self, y: Array, prediction: Array, size: float) -> float:
@@ -84,11 +94,13 @@ class Loss:
         return distances
 
     def _bisect(self, y: Array, prediction: Array, level: float, sign: float) -> Array:
-        octaves, distances = np.zeros(len(y)), np.full(len(y), np.inf)
-        for halving in range(1, 10):
-            moved = prediction + sign * self.scale * np.exp2(octaves)
+        distances = np.full(len(y), np.inf)
+        rows = np.flatnonzero(~(self._call("value", y, prediction + sign * 2.0**OCTAVES) <= level))
+        y, prediction, octaves = y[rows], prediction[rows], np.zeros(len(rows))
+        for halving in range(1, HALVINGS + 1):
+            moved = prediction + sign * np.exp2(octaves)
             values = self._call("value", y, moved)
-            distances = np.where(values > level, np.abs(moved - prediction), distances)
+            distances[rows[values > level]] = np.abs(moved - prediction)[values > level]
             octaves += np.where(values <= level, OCTAVES, -OCTAVES) / 2**halving
         return distances
 

@@ -132,7 +132,7 @@ class LinearModel(Smooth):
         return samples.T @ samples + np.diag(self._curvature)
 
     def certify(self, x: Array, keys: Array, weights: Array, value: float, slope: Array) -> None:
-        least = value + float(slope @ (self.bound.center - x)) - norm(slope) * self.bound.radius
+        least = value - self._drop(x, slope)
         if least / self.unit >= self.lower or not len(self.certificate.ids):
             self.lower = max(self.lower, least / self.unit)
             self.certificate = Certificate(keys, weights)
@@ -155,6 +155,18 @@ class LinearModel(Smooth):
             return
         accept = partial(self._consider, count=max(128, len(batch)), allowance=4 * self.rounding)
         least_norm(self, self._basis[:-1], batch, weights, accept, self._interrupted)
+
+    def _drop(self, x: Array, slope: Array) -> float:
+        """How far a function with this slope at `x` can fall on the way to a minimiser.
+
+        A coordinate is held by the ball, or else by the penalty's curvature.
+        """
+        offset, radius = x - self.bound.center, self.bound.radius
+        curvature = np.tile(self._curvature, len(self._shifts))
+        held = np.abs(slope) < curvature * radius
+        free = np.where(held, 0.0, slope)
+        within = [float(part @ offset) + norm(part) * radius for part in (slope, free)]
+        return min(within[0], within[1] + float(slope[held] / curvature[held] @ slope[held]) / 2)
 
     def _table(self, x: Array) -> Array:
         return x.reshape(len(self._shifts), self._width)
@@ -189,11 +201,12 @@ class LinearModel(Smooth):
     def _measure_rounding(self, batch: Batch, terms: Array) -> None:
         """Each prediction is a sum of terms of this size, and the loss passes their error on."""
         _, targets, predictions = self.split(self.best, batch)
-        values, slopes = self.losses(targets, predictions)
+        values = self.losses(targets, predictions)[0]
         self.resolution = EPSILON * norm(self.best)
         if math.isfinite(self.upper):
             errors = 2 * EPSILON * terms
-            moves = np.abs(slopes).sum(axis=1) + self.bends(targets, predictions) * errors
+            ends = (self.losses(targets, predictions + s * errors[:, None]) for s in (1, -1))
+            moves = np.maximum(*(np.abs(slopes).sum(axis=1) for _, slopes in ends))
             moved = float((values - values.max() + moves * errors).max()) / self.unit
             self.rounding = moved + 4 * EPSILON * (abs(self.upper) + abs(self.max_loss))
 

@@ -40,7 +40,8 @@ class UserLoss(LinearModel):
         shift, scale = whitening.target_shift[target], float(whitening.target_unit[target])
         super().__init__(rows, whitening, np.array([shift]), scale, alpha)
         self.lower = -math.inf
-        self._target, self._shift, self._loss = target, float(shift), Loss(loss, 1 / scale)
+        self._target, self._shift = target, float(shift)
+        self._loss = Loss(loss, 1 / scale if whitening.spread[target] else abs(self._shift) or 1.0)
         self._bounded_at: float | None = None
         self._has_intercept = self._width > 0 and not whitening.basis[:-1, -1].any()
 
@@ -146,7 +147,7 @@ class UserLoss(LinearModel):
         widths = partial(
             _widths, self._loss, self._target, self._shift, self.predictor(self.best), level
         )
-        squares, unbounded = self.rows.reduce(partial(_sum_widths, widths), add_parts)
+        squares, unbounded = self.rows.reduce(partial(_sum_widths, widths, self._scale), add_parts)
         n, error, least = self.rows.n_rows, self.whitening.error, 1.0
         if unbounded and self._width:
             task = partial(_bounded_gram, widths, self.whitening)
@@ -213,14 +214,14 @@ def _slopes(
 def _widths(
     loss: Loss, target: int, shift: float, predict: Callable, level: float, block: Block
 ) -> Array:
-    """How far each prediction can move either way, in units of the targets' scale."""
+    """How far each prediction can move either way."""
     y, prediction = block.side["target"][:, target], shift + predict(block)[:, 0]
-    return np.maximum(*(loss.distances(y, prediction, level, s) for s in (1, -1))) / loss.scale
+    return np.maximum(*(loss.distances(y, prediction, level, s) for s in (1, -1)))
 
 
-def _sum_widths(widths: Callable[[Block], Array], block: Block) -> tuple[Array, ...]:
+def _sum_widths(widths: Callable[[Block], Array], scale: float, block: Block) -> tuple[Array, ...]:
     found = widths(block)
-    return np.sum(found[np.isfinite(found)] ** 2), np.sum(np.isinf(found))
+    return np.array(norm(found[np.isfinite(found)]) * scale) ** 2, np.array(np.isinf(found).sum())
 
 
 def _bounded_gram(widths: Callable[[Block], Array], whitening: Whitening, block: Block) -> Array:

@@ -13,6 +13,8 @@ from .regions import region_of
 
 PATIENCE = 12  # steps in a row that get nowhere, after which rounding has taken over
 ACCEPTABLE = 0.05  # of the predicted decrease, for a step to be taken
+FAILURES = 3  # one failed step in so many is followed by a line search
+HALVINGS = 40  # in such a search
 
 
 class Descent:
@@ -38,6 +40,7 @@ class Descent:
         self.noise = 0.0
         self._learned = LearnedHessian(len(problem.best))
         self._damping = 0.0
+        self._failures = 0
         self._prox: Prox | None = None
 
     def run(self, here: Tangents, batch: Batch, prox: Prox | None, accuracy: float) -> Tangents:
@@ -94,17 +97,41 @@ class Descent:
         if not self._height(there) <= goal:
             missing = min(predicted - gain, 8 * max(predicted, self.noise))
             self._damping = max(4 * self._damping, missing / length / length)
-            return here
+            return self._search(here, move, batch, predicted)
         holds_back = self._damping * length * self._problem.reach > self.noise / 4
         if holds_back and gain + self.noise >= predicted / 2:
             self._damping /= 16 if gain + self.noise >= 0.9 * predicted else 3
         return there
 
+    def _search(self, here: Tangents, move: Array, batch: Batch, predicted: float) -> Tangents:
+        """After a step that failed, bisect for a lower point that lies past the lowest on its way.
+
+        Where curvature sets in suddenly, as in a squared hinge, only such a point shows it.
+        """
+        self._failures += 1
+        if self._failures < FAILURES or not predicted > self.noise:
+            return here
+        self._failures = 0
+        low, high, lower, height = 0.0, 1.0, here, self._height(here)
+        for _ in range(HALVINGS):
+            share = (low + high) / 2
+            there = self._problem.tangents(here.x + share * move, batch)
+            slope = there.gradients[there.values.argmax()] + self._pull(there.x)
+            if not self._height(there) <= height - ACCEPTABLE * share * predicted:
+                high = share
+            else:
+                low, lower = share, there
+                if slope @ move >= 0:
+                    break
+            if self._monitor.interrupted():
+                break
+        return lower
+
     def _step(self, at: Tangents, hessian: Hessian) -> tuple[Array, Array]:
         shift = self._damping
-        if (prox := self._prox) is not None:
-            at = Tangents(at.x, at.values, at.gradients + prox.weight * (at.x - prox.center))
-            shift += prox.weight
+        if self._prox is not None:
+            at = Tangents(at.x, at.values, at.gradients + self._pull(at.x))
+            shift += self._prox.weight
         return self.region.step(at, hessian, shift, self.weights)
 
     def _certify(self, here: Tangents, batch: Batch) -> float:
@@ -118,8 +145,7 @@ class Descent:
         blur = problem.resolution + EPSILON * problem.reach
         size = abs(top) + self._penalty(here.x)
         self.noise = 2 * (EPSILON * size + norm(weights @ np.abs(gradients)) * blur + problem.doubt)
-        if self._prox is not None:
-            slope = slope + self._prox.weight * (here.x - self._prox.center)
+        slope = slope + self._pull(here.x)
         return slack + min(self.region.drop(here.x, slope), 2 * problem.reach * norm(slope))
 
     def _hessian(self, here: Tangents, batch: Batch) -> Hessian:
@@ -138,6 +164,9 @@ class Descent:
 
     def _height(self, at: Tangents) -> float:
         return float(at.values.max()) + self._penalty(at.x)
+
+    def _pull(self, x: Array) -> Array | float:
+        return 0.0 if self._prox is None else self._prox.weight * (x - self._prox.center)
 
     def _penalty(self, x: Array) -> float:
         prox = self._prox

@@ -85,7 +85,7 @@ class SmoothModel(Model):
         return self._problem.tangents(self._descent.region.inside(prox.center), self._batch)
 
     def _take(self, found: Batch, tangents: Tangents) -> None:
-        """Add functions, and let the lowest go. The room for those grows, so none cycles forever."""
+        """Add functions, and let the lowest go. Their room grows, so none cycles forever."""
         here, weights = self._here, self._descent.weights
         self._spare *= 1.1
         room = int(self._spare * self._count) + np.count_nonzero(weights)

@@ -1,0 +1,201 @@
+"""Families of smooth convex functions for `minimize_max`, and what checks its answers."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.testing import assert_allclose
+from scipy.optimize import minimize
+from scipy.special import expit
+
+EPSILON = np.finfo(float).eps
+
+
+def _linear(t):
+    return t, np.ones_like(t)
+
+
+def _square(t):
+    return t * t, 2 * t
+
+
+def _softplus(t):
+    return np.logaddexp(0, t), expit(t)
+
+
+def _huber(t):
+    slope = np.clip(t, -1, 1)
+    return slope * (t - slope / 2), slope
+
+
+def _squared_hinge(t):
+    return _square(np.maximum(t, 0))
+
+
+def _pseudo_huber(t):
+    return np.hypot(1, t), t / np.hypot(1, t)
+
+
+def _quartic(t):
+    return t**4, 4 * t**3
+
+
+def _exponential(t):
+    return np.exp(t), np.exp(t)
+
+
+# Each link, with a bound on its second derivative if it has one.
+LINKS = {
+    "linear": (_linear, 0.0),
+    "square": (_square, 2.0),
+    "softplus": (_softplus, 0.25),
+    "huber": (_huber, 1.0),
+    "squared_hinge": (_squared_hinge, 2.0),
+    "pseudo_huber": (_pseudo_huber, 1.0),
+    "quartic": (_quartic, None),
+    "exponential": (_exponential, None),
+}
+
+
+@dataclass
+class Family:
+    """``height * (link(A @ z + b) + bends * |z - centers|^2 / 2) + lift``, at z = (x - x0) / size.
+
+    On the simplex z is x. `asked` holds the rows of every call.
+    """
+
+    link: str
+    A: np.ndarray
+    b: np.ndarray
+    bends: np.ndarray
+    centers: np.ndarray
+    domain: str
+    x0: np.ndarray
+    size: float = 1.0
+    height: float = 1.0
+    lift: float = 0.0
+
+    def __post_init__(self):
+        self.n, self.asked = len(self.A), []
+        self.origin = self.x0 if self.domain == "ball" else 0 * self.x0
+
+    def __call__(self, x, rows):
+        self.asked.append(rows)
+        return self.tangents(x, rows)
+
+    def tangents(self, x, rows=slice(None)):
+        z = (x - self.origin) / self.size
+        values, slopes = LINKS[self.link][0](self.A[rows] @ z + self.b[rows])
+        moves, bends = z - self.centers[rows], self.bends[rows]
+        values = values + bends * (moves**2).sum(axis=1) / 2
+        gradients = slopes[:, None] * self.A[rows] + bends[:, None] * moves
+        return self.height * values + self.lift, self.height / self.size * gradients
+
+    @property
+    def arguments(self):
+        return {"fun": self, "n": self.n, "x0": self.x0, "domain": self.domain, "radius": self.size}
+
+    @property
+    def constants(self):
+        """True constants, in the norms of the domain."""
+        order = 2 if self.domain == "ball" else np.inf
+        lengths = np.linalg.norm(self.A, order, axis=1)
+        link, bend = LINKS[self.link]
+        slopes = np.maximum(*(np.abs(link(self.b + sign * lengths)[1]) for sign in (1, -1)))
+        pulls = self.bends * (1 + np.linalg.norm(self.centers, order, axis=1))
+        constants = {"lipschitz": (slopes * lengths + pulls).max() * self.height / self.size}
+        if bend is not None:
+            sharpest = (bend * lengths**2 + self.bends).max()
+            constants["smoothness"] = sharpest * self.height / self.size / self.size
+        return constants
+
+
+def family(link, domain, n, d, seed=0, bend=1.0):
+    rng = np.random.default_rng(seed)
+    A, centers = rng.standard_normal((2, n, d)) / np.sqrt(d)
+    x0 = rng.standard_normal(d) if domain == "ball" else rng.dirichlet(np.ones(d))
+    return Family(link, A, rng.uniform(-1, 1, n), bend * rng.random(n), centers, domain, x0)
+
+
+def degenerate_family(rng):
+    """A small family with a random choice of flaws."""
+    n, d = rng.choice([1, 2, 3, 7, 30, 300]), rng.choice([1, 2, 3, 6, 15])
+    domain, bend = rng.choice(["ball", "simplex"]), rng.choice([0, 0, 1e-9, 1e-3, 1])
+    f = family(rng.choice(list(LINKS)), domain, n, d, rng.integers(2**32), bend)
+
+    def sometimes(chance=0.15):
+        return rng.random() < chance
+
+    if sometimes():  # ties
+        f.A, f.b, f.centers = np.round(2 * f.A), np.round(f.b), np.round(f.centers)
+    if sometimes():  # one direction for all
+        f.A = np.outer(f.A[:, 0], f.A[0])
+    if sometimes():  # a minimiser on the boundary, or at a vertex
+        f.A, f.centers = f.A + rng.standard_normal(d), f.centers + 3 * rng.standard_normal(d)
+    if sometimes():  # variables of very different effect
+        f.A = f.A * 10 ** rng.uniform(-12, 0, d)
+    if sometimes():  # constant functions
+        constant = rng.random(n) < rng.choice([0.3, 1])
+        f.A[constant], f.bends[constant] = 0, 0
+    if sometimes():  # all functions meet at one point
+        point = rng.dirichlet(np.ones(d)) if sometimes(0.7) else np.eye(d)[0]
+        f.b, f.centers = -f.A @ point, np.tile(point, (n, 1))
+    if sometimes() and f.link != "exponential":  # all but kinks
+        steep = 10 ** rng.uniform(1, 4)
+        f.A, f.b = f.A * steep, f.b * steep
+    if sometimes():  # duplicates
+        rows = rng.integers(max(1, n // 3), size=n)
+        f.A, f.b, f.bends, f.centers = f.A[rows], f.b[rows], f.bends[rows], f.centers[rows]
+    f.height = rng.choice([1, 1, 1, 1e-100, 1e100])
+    f.lift = f.height * rng.choice([0, 0, 0, -1, 1e8])
+    if domain == "ball":
+        f.size = rng.choice([1, 1, 1, 1e-50, 1e50])
+        f.x0 = f.x0 * f.size * rng.choice([0, 1, 1, 1e8])
+    elif sometimes(0.3):
+        f.x0 = np.eye(d)[-1]
+    return replace(f)
+
+
+def recomputed_bounds(result, f):
+    """Both bounds, from the functions alone. The point and the weights must be feasible."""
+    weights, at = result.weights, result.tangent_point
+    assert weights.shape == (f.n,)
+    assert weights.min() >= 0
+    assert_allclose(weights.sum(), 1, rtol=1e-12)
+    values, gradients = f.tangents(at)
+    slope = weights @ gradients
+    if f.domain == "ball":
+        blur = 4 * EPSILON * (1 + np.linalg.norm(f.x0 / f.size))
+        assert np.linalg.norm((result.x - f.x0) / f.size) <= 1 + blur
+        fall = slope @ (at - f.x0) + f.size * np.hypot.reduce(np.abs(slope))
+    else:
+        assert result.x.min() >= 0
+        assert_allclose(result.x.sum(), 1, rtol=1e-14)
+        fall = slope @ at - slope.min()
+    return weights @ values - fall, f.tangents(result.x)[0].max()
+
+
+def slsqp_minimum(f):
+    """The largest value at the point that SLSQP finds on the epigraph form."""
+    last, ones = np.eye(len(f.x0) + 1)[-1], np.ones(f.n)
+    above = {
+        "type": "ineq",
+        "fun": lambda v: v[-1] - f.tangents(v[:-1])[0],
+        "jac": lambda v: np.c_[-f.tangents(v[:-1])[1], ones],
+    }
+    if f.domain == "ball":
+        bounds = None
+        inside = {"type": "ineq", "fun": lambda v: f.size**2 - ((v[:-1] - f.x0) ** 2).sum()}
+    else:
+        bounds = [(0, None)] * len(f.x0) + [(None, None)]
+        inside = {"type": "eq", "fun": lambda v: v[:-1].sum() - 1}
+    start = np.append(f.x0, f.tangents(f.x0)[0].max())
+    found = minimize(
+        lambda v: (v[-1], last),
+        start,
+        jac=True,
+        method="SLSQP",
+        bounds=bounds,
+        constraints=[above, inside],
+        options={"ftol": 1e-12, "maxiter": 500},
+    )
+    return f.tangents(found.x[:-1])[0].max()
