@@ -1,10 +1,11 @@
 """The minimum enclosing ball."""
 
 from numbers import Real
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from ._common.certificates import soft_certificate
 from ._common.docstrings import with_shared_docs
 from ._common.estimator import MinMaxEstimator
 from ._common.parameters import check_number
@@ -48,7 +49,8 @@ class MinimumEnclosingBall(MinMaxEstimator):
         of these points. At the optimum, ``center_ = dual_coef_ @ X[support_]``. With
         `contamination` the support holds the points outside too, no weight exceeds the point's
         share of the sample weight divided by `contamination`, and the deviation bounds the root
-        mean square.
+        mean square. From Dask, a support of more than a million points is left empty, with a
+        warning.
     {shared_attributes}
 
     Examples
@@ -95,7 +97,7 @@ class MinimumEnclosingBall(MinMaxEstimator):
 
         Parameters
         ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+        X : {array-like, sparse matrix, Dask collection} of shape (n_samples, n_features)
             The points.
         y : None
             Ignored.
@@ -115,18 +117,20 @@ class MinimumEnclosingBall(MinMaxEstimator):
                     "The stochastic oracle cannot fit a ball with contamination. Use "
                     "oracle='exact', or contamination=0."
                 )
-            rows = self._rows(self._read(X, reset=True), {}, sample_weight)
+            table = self._read_training(X, settings)
+            rows = table.rows({}, sample_weight)
             problem = SoftBall(rows, fraction) if fraction else EnclosingBall(rows)
             result = solve(problem, settings)
             assert problem.point is not None
             self.center_, self.radius_, spacing = problem.point, problem.upper, 0.0
+            certificate = problem.certificate
             if isinstance(problem, SoftBall):
-                problem.collect_certificate()
+                certificate = soft_certificate(problem)
                 self.radius_, spacing = problem.radius, EPSILON * norm(self.center_)
             # A distance depends in its last digits on the order of the sum, and so on the layout.
             self.offset_ = -self.radius_ * (1 + EPSILON * (len(self.center_) + 64)) - spacing
-            self.support_, (self.dual_coef_,) = tabulate([problem.certificate])
-            self._report([result], settings)
+            self.support_, (self.dual_coef_,) = tabulate([certificate])
+            self._report(table, [result], settings)
         return self
 
     def score_samples(self, X: Any) -> Array:
@@ -134,52 +138,52 @@ class MinimumEnclosingBall(MinMaxEstimator):
 
         Parameters
         ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+        X : {array-like, sparse matrix, Dask collection} of shape (n_samples, n_features)
             The points.
 
         Returns
         -------
         ndarray of shape (n_samples,)
-            The higher, the more central.
+            The higher, the more central. Lazy if `X` is.
         """
-        return self._map_rows(X, self._scores)
+        return self._read(X).map(self._sphere().scores)
 
     def decision_function(self, X: Any) -> Array:
         """How far inside the ball each point is: ``score_samples(X) - offset_``.
 
         Parameters
         ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+        X : {array-like, sparse matrix, Dask collection} of shape (n_samples, n_features)
             The points.
 
         Returns
         -------
         ndarray of shape (n_samples,)
-            Negative outside the ball.
+            Negative outside the ball. Lazy if `X` is.
         """
-        return self.score_samples(X) - self.offset_
+        return self._read(X).map(self._sphere().depths)
 
     def predict(self, X: Any) -> Array:
         """Tell the points inside the ball from those outside.
 
         Parameters
         ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+        X : {array-like, sparse matrix, Dask collection} of shape (n_samples, n_features)
             The points.
 
         Returns
         -------
         ndarray of shape (n_samples,)
-            +1 inside or on the sphere, and -1 outside.
+            +1 inside or on the sphere, and -1 outside. Lazy if `X` is.
         """
-        return 2 * (self.decision_function(X) >= 0) - 1
+        return self._read(X).map(self._sphere().sides)
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Array:
         """Find the ball, and tell which of the same points are inside.
 
         Parameters
         ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+        X : {array-like, sparse matrix, Dask collection} of shape (n_samples, n_features)
             The points.
         y : None
             Ignored.
@@ -189,7 +193,7 @@ class MinimumEnclosingBall(MinMaxEstimator):
         Returns
         -------
         ndarray of shape (n_samples,)
-            +1 inside or on the sphere, and -1 outside.
+            +1 inside or on the sphere, and -1 outside. Lazy if `X` is.
         """
         return self.fit(X, sample_weight=sample_weight).predict(X)
 
@@ -198,7 +202,7 @@ class MinimumEnclosingBall(MinMaxEstimator):
 
         Parameters
         ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+        X : {array-like, sparse matrix, Dask collection} of shape (n_samples, n_features)
             The points.
         y : None
             Ignored.
@@ -208,14 +212,34 @@ class MinimumEnclosingBall(MinMaxEstimator):
         float
             The higher, the better the centre suits these points.
         """
-        return float(self.score_samples(X).min())
+        return self._read(X).rows({}).reduce(self._sphere().least_score, min)
 
-    def _scores(self, block: Block) -> Array:
-        scores = -_distances(self.center_, unit_for(self.radius_ or norm(self.center_)), block)
+    def _sphere(self) -> "_Sphere":
+        return _Sphere(self.center_.copy(), self.radius_, self.offset_)
+
+
+class _Sphere(NamedTuple):
+    """All that predictions need. A lazy one holds this, which no later fit can change."""
+
+    center: Array
+    radius: float
+    offset: float
+
+    def scores(self, block: Block) -> Array:
+        scores = -_distances(self.center, unit_for(self.radius or norm(self.center)), block)
         # Points on the sphere tie exactly, so that no ranking tells them apart by their rounding.
-        slack = -self.offset_ - self.radius_
-        scores[(scores >= self.offset_) & (scores <= slack - self.radius_)] = -self.radius_
+        slack = -self.offset - self.radius
+        scores[(scores >= self.offset) & (scores <= slack - self.radius)] = -self.radius
         return scores
+
+    def least_score(self, block: Block) -> float:
+        return float(self.scores(block).min())
+
+    def depths(self, block: Block) -> Array:
+        return self.scores(block) - self.offset
+
+    def sides(self, block: Block) -> Array:
+        return 2 * (self.depths(block) >= 0) - 1
 
 
 def _distances(center: Array, unit: float, block: Block, retries: int = 3) -> Array:

@@ -1,7 +1,8 @@
 """Regression that minimises the largest loss."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -10,16 +11,17 @@ from sklearn.utils import check_array
 
 from ._common.docstrings import with_shared_docs
 from ._common.estimator import MinMaxEstimator, linear_scores
-from ._common.inputs import as_column, check_length
+from ._common.inputs import as_column, check_length, is_dask
 from ._common.parameters import check_flag, check_number
 from ._common.reports import one_or_each, tabulate
+from ._common.scores import r_squared
 from ._solver import Result, Settings, solve
 from ._solver.arrays import Array
 from ._solver.problem import Certificate
 from ._solver.problems.chebyshev import Chebyshev
 from ._solver.problems.squared_error import SquaredError, settings_for_root, squared_result
 from ._solver.problems.user_loss import UserLoss
-from ._solver.rows import Rows, Side
+from ._solver.rows import Block, Rows, Side
 from ._solver.whitening import Whitening, whiten
 
 
@@ -103,7 +105,7 @@ class MaxLossRegressor(MultiOutputMixin, RegressorMixin, MinMaxEstimator):
 
         Parameters
         ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+        X : {array-like, sparse matrix, Dask collection} of shape (n_samples, n_features)
             The features.
         y : array-like of shape (n_samples,) or (n_samples, n_targets)
             The targets.
@@ -122,12 +124,12 @@ class MaxLossRegressor(MultiOutputMixin, RegressorMixin, MinMaxEstimator):
             _check_loss(self.loss, residual_scale)
             alpha = check_number("alpha", self.alpha, 0, closed="left")
             fit_intercept = check_flag("fit_intercept", self.fit_intercept)
-            X = self._read(X, reset=True)
-            y = _as_targets(y, X.shape[0])
-            side = {"target": y.reshape(len(y), -1)}
+            table = self._read_training(X, settings)
+            y = table.column(y, _as_targets)
+            side = {"target": y[:, None] if y.ndim == 1 else y}
             if residual_scale is not None:
-                side["scale"] = as_column(residual_scale, "residual_scale", len(y))
-            rows = self._rows(X, side, sample_weight)
+                side["scale"] = table.column(residual_scale, _as_scales)
+            rows = table.rows(side, sample_weight)
             if residual_scale is not None:
                 rows = rows.derive(_scales_to_factors)
 
@@ -140,7 +142,7 @@ class MaxLossRegressor(MultiOutputMixin, RegressorMixin, MinMaxEstimator):
             self.intercept_ = float(models[0, -1]) if y.ndim == 1 else models[:, -1].copy()
             self.dual_coef_ = dual_coef[0] if len(fits) == 1 else dual_coef
             self.max_loss_ = one_or_each([fit.max_loss for fit in fits])
-            self._report([fit.result for fit in fits], settings)
+            self._report(table, [fit.result for fit in fits], settings)
         return self
 
     def predict(self, X: Any) -> Array:
@@ -148,15 +150,41 @@ class MaxLossRegressor(MultiOutputMixin, RegressorMixin, MinMaxEstimator):
 
         Parameters
         ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+        X : {array-like, sparse matrix, Dask collection} of shape (n_samples, n_features)
             The features.
 
         Returns
         -------
         ndarray of shape (n_samples,) or (n_samples, n_targets)
-            The predictions.
+            The predictions. Lazy if `X` is.
         """
-        return self._map_rows(X, lambda block: linear_scores(self.coef_, self.intercept_, block))
+        return self._read(X).map(self._predictor())
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The coefficient of determination, R^2, of the predictions.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix, Dask collection} of shape (n_samples, n_features)
+            The features.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+            The true targets.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How much each sample counts.
+
+        Returns
+        -------
+        float
+            As :func:`sklearn.metrics.r2_score`. On Dask, it takes one pass and gathers nothing.
+        """
+        if not is_dask(X):
+            return super().score(X, y, sample_weight)
+        table = self._read(X)
+        rows = table.rows({"target": table.column(y, _as_targets)}, sample_weight)
+        return r_squared(rows, self._predictor())
+
+    def _predictor(self) -> Callable[[Block], Array]:
+        return partial(linear_scores, self.coef_.copy(), np.copy(self.intercept_))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -222,6 +250,10 @@ def _as_targets(y: Any, n_rows: int) -> Array:
     y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
     check_length("y", y, n_rows)
     return y
+
+
+def _as_scales(residual_scale: Any, n_rows: int) -> Array:
+    return as_column(residual_scale, "residual_scale", n_rows)
 
 
 def _scales_to_factors(side: Side) -> tuple[None, Side]:

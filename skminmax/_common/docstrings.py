@@ -38,7 +38,8 @@ converged_ : bool
 n_iter_ : int
     The number of oracle calls.
 n_passes_ : float
-    The number of rows read, divided by the number of samples.
+    The number of rows read, divided by the number of samples. A Dask chunk counts whole each time
+    that it is computed, even if only its labels, targets or weights are.
 history_ : dict of ndarrays
     "time", "passes", and the "lower" and "upper" bounds on the answer. If the fit solved several
     problems, they follow one another, and "problem" numbers them.

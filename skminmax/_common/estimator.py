@@ -1,6 +1,6 @@
 """The base of the three estimators."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -9,12 +9,13 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._solver import Result, Settings
-from .._solver.arrays import Array, Matrix
-from .._solver.rows import Block, MemoryRows, Rows, Side
+from .._solver.arrays import Array
+from .._solver.rows import Block
 from .._solver.rows.frame import reject_non_finite
-from .inputs import as_matrix, as_weights
+from .inputs import is_dask
 from .parameters import SHARED, make_settings
 from .reports import shared_attributes, warn_if_unconverged
+from .table import Table
 
 
 class MinMaxEstimator(BaseEstimator):
@@ -38,30 +39,28 @@ class MinMaxEstimator(BaseEstimator):
             self.__dict__ = before
             raise
 
-    def _read(self, X: Any, *, reset: bool) -> Matrix:
+    def _read_training(self, X: Any, settings: Settings) -> Table:
+        if settings.stochastic and is_dask(X):
+            raise ValueError(
+                "The stochastic oracle needs random access to the rows, and cannot run on a Dask "
+                "collection. Use oracle='exact', which streams."
+            )
+        return self._read(X, reset=True)
+
+    def _read(self, X: Any, *, reset: bool = False) -> Table:
         if not reset:
             check_is_fitted(self)
-        matrix = as_matrix(X, estimator=self)
-        validate_data(
-            self, X if hasattr(X, "columns") else matrix, reset=reset, skip_check_array=True
-        )
-        return matrix
+        storage = Table
+        if is_dask(X):
+            from .dask_table import DaskTable
 
-    def _rows(self, X: Matrix, side: Side, sample_weight: Any) -> Rows:
-        """The rows of positive weight. Weights, if given, are the side array "weight"."""
-        if sample_weight is None:
-            return MemoryRows(Block(X, side=side))
-        weights = as_weights(sample_weight, X.shape[0])
-        return MemoryRows(Block(X, side={**side, "weight": weights})).derive(_drop_weightless)
+            storage = DaskTable
+        table = storage(X, self)
+        validate_data(self, table.header, reset=reset, skip_check_array=True)
+        return table
 
-    def _map_rows(self, X: Any, function: Callable[[Block], Array]) -> Array:
-        """Apply `function` to the rows of new data, run by run."""
-        rows = MemoryRows(Block(self._read(X, reset=False)))
-        parts = rows.reduce(lambda block: [function(block)], list.__iadd__)
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
-
-    def _report(self, results: list[Result], settings: Settings) -> None:
-        for name, value in shared_attributes(results).items():
+    def _report(self, table: Table, results: list[Result], settings: Settings) -> None:
+        for name, value in shared_attributes(table.with_all_passes(results)).items():
             setattr(self, name, value)
         warn_if_unconverged(type(self).__name__, results, settings)
 
@@ -73,7 +72,3 @@ def linear_scores(coef: Array, intercept: Array | float, block: Block) -> Array:
         if not np.isfinite(scores.sum()):
             reject_non_finite(block)
     return scores + intercept
-
-
-def _drop_weightless(side: Side) -> tuple[Array, Side]:
-    return side["weight"] > 0, side

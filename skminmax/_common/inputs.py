@@ -3,6 +3,7 @@
 Nothing here reads a dense X. Its NaNs and infinities show in the solver's first pass.
 """
 
+import mmap
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,25 @@ from .._solver.arrays import Array, Matrix
 FLOATS = (np.float64, np.float32)
 
 
+def is_dask(value: Any) -> bool:
+    """Whether this is a lazy Dask collection, told without importing Dask."""
+    if not hasattr(type(value), "__dask_graph__"):
+        return False
+    # Containers such as those of xarray have the method whether they are lazy or not.
+    return type(value).__module__.startswith("dask") or value.__dask_graph__() is not None
+
+
+def computed(values: Any) -> Any:
+    """For values that go with an X in this process, and so fit in it as well."""
+    return values.compute() if is_dask(values) else values
+
+
 def as_matrix(X: Any, name: str = "X", estimator: Any = None) -> Matrix:
     """A 2-D float array, a memory map of any real type, or a CSR matrix in canonical form."""
     is_plain = type(X) is np.ndarray and X.dtype in FLOATS and X.flags.aligned
     if (is_plain or _is_real_memory_map(X)) and X.ndim == 2 and X.size:
         return np.asarray(X)
+    _refuse_dask(X, name)
     if np.ma.is_masked(X):
         raise ValueError(f"Input {name} has masked entries. Drop or impute them first.")
     if sp.issparse(X):
@@ -49,6 +64,7 @@ def as_matrix(X: Any, name: str = "X", estimator: Any = None) -> Matrix:
 
 def as_column(values: Any, name: str, n_rows: int) -> Array:
     """One finite float64 for each row, from as many values or from one."""
+    _refuse_dask(values, name)
     if isinstance(values, int | float | np.number):
         values = np.full(n_rows, values)
     values = check_array(values, ensure_2d=False, dtype=np.float64, order="C", input_name=name)
@@ -61,8 +77,6 @@ def as_weights(sample_weight: Any, n_rows: int) -> Array:
     weights = as_column(sample_weight, "sample_weight", n_rows)
     if weights.min() < 0:
         raise ValueError("sample_weight must not have negative values.")
-    if not weights.any():
-        raise ValueError("sample_weight is zero everywhere: at least one weight must be non-zero.")
     return weights
 
 
@@ -73,8 +87,21 @@ def check_length(name: str, values: Array, n_rows: int) -> None:
         )
 
 
+def _refuse_dask(value: Any, name: str) -> None:
+    if is_dask(value):
+        raise TypeError(
+            f"{name} is a Dask collection, and this function cannot run distributed: only the "
+            f"estimators can. If it fits in memory, pass {name}.compute()."
+        )
+
+
 def _is_real_memory_map(X: Any) -> bool:
-    return isinstance(X, np.memmap) and X.dtype.kind in "biuf"
+    """A plain view of a map counts too, which is what `np.asarray` makes of one."""
+    if type(X) not in (np.ndarray, np.memmap) or X.dtype.kind not in "biuf":
+        return False
+    while isinstance(X, np.ndarray):
+        X = X.base
+    return isinstance(X.obj if isinstance(X, memoryview) else X, mmap.mmap)
 
 
 def _check_structure(X: Any, name: str) -> None:

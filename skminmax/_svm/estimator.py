@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,16 +10,18 @@ from sklearn.base import ClassifierMixin
 
 from .._common.docstrings import with_shared_docs
 from .._common.estimator import MinMaxEstimator, linear_scores
-from .._common.inputs import as_weights
+from .._common.inputs import is_dask
 from .._common.parameters import check_choice, check_flag, check_number
 from .._common.reports import one_or_each, tabulate
+from .._common.scores import accuracy
+from .._common.table import Table
 from .._solver import Settings
 from .._solver.arrays import Array
 from .._solver.problem import Certificate
 from .._solver.rows import Block, Rows
 from ..exceptions import NotSeparableError, NotSeparableWarning
 from .joint import by_rival, fit_joint
-from .labels import encode_labels
+from .labels import as_labels, labelled_rows
 from .pairs import Planes, Task, class_pairs, fit_pairs, vote
 
 
@@ -46,7 +48,8 @@ class HardMarginSVM(ClassifierMixin, MinMaxEstimator):
     C : float, default=1.0
         The weight of the squared hinge losses in that soft margin.
     n_jobs : int, default=None
-        How many pairs of classes to fit at once, through joblib.
+        How many pairs of classes to fit at once, through joblib. On Dask they take turns, and
+        each uses all the workers.
     {shared_parameters}
 
     Attributes
@@ -78,7 +81,8 @@ class HardMarginSVM(ClassifierMixin, MinMaxEstimator):
     dual_coef_ : ndarray of shape (n_planes, n_support)
         Their weights, signed by class. At the optimum, ``coef_ = dual_coef_ @ X[support_]``.
         With "joint", a sample has minus its weight against each rival in the rival's row, and the
-        sum of those weights in its own class's row.
+        sum of those weights in its own class's row. From Dask, a soft margin with more than a
+        million weights has none listed, and a warning says so.
     {shared_attributes}
 
     Examples
@@ -127,7 +131,7 @@ class HardMarginSVM(ClassifierMixin, MinMaxEstimator):
 
         Parameters
         ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+        X : {array-like, sparse matrix, Dask collection} of shape (n_samples, n_features)
             The features.
         y : array-like of shape (n_samples,)
             The labels, of two classes or more.
@@ -142,29 +146,23 @@ class HardMarginSVM(ClassifierMixin, MinMaxEstimator):
         """
         with self._fitting() as settings:
             task = self._task(settings)
-            X = self._read(X, reset=True)
-            n = X.shape[0]
-            classes, labels = encode_labels(y, n)
-            codes = np.arange(len(classes))
-            if sample_weight is not None:
-                sample_weight = as_weights(sample_weight, n)
-                codes = np.unique(labels[sample_weight > 0])
-            if len(codes) < 2:
+            table = self._read_training(X, settings)
+            rows, classes = labelled_rows(table, y, sample_weight)
+            if len(classes) < 2:
                 weighted = "" if sample_weight is None else " of positive sample_weight"
                 raise ValueError(
                     f"HardMarginSVM needs samples of 2 classes or more, but got 1 class{weighted}: "
-                    f"{classes[codes].tolist()[0]!r}."
+                    f"{classes.tolist()[0]!r}."
                 )
-            rows = self._rows(X, {"label": labels}, sample_weight)
             self._is_joint = self.multi_class == "joint"
             fit = self._fit_joint if self._is_joint else self._fit_pairs
-            planes = fit(rows, labels, classes, codes, task)
-            self.classes_ = classes[codes]
+            planes = fit(table, rows, classes, task)
+            self.classes_ = classes
             self.coef_ = np.concatenate([plane.coef for plane in planes])
             self.intercept_ = np.concatenate([plane.intercept for plane in planes])
             self.margin_ = one_or_each([plane.margin for plane in planes])
             self.separable_ = one_or_each([plane.overlap is None for plane in planes])
-            self._report([plane.result for plane in planes], settings)
+            self._report(table, [plane.result for plane in planes], settings)
         return self
 
     def decision_function(self, X: Any) -> Array:
@@ -172,7 +170,7 @@ class HardMarginSVM(ClassifierMixin, MinMaxEstimator):
 
         Parameters
         ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+        X : {array-like, sparse matrix, Dask collection} of shape (n_samples, n_features)
             The features.
 
         Returns
@@ -180,36 +178,50 @@ class HardMarginSVM(ClassifierMixin, MinMaxEstimator):
         ndarray of shape (n_samples,) or (n_samples, n_classes)
             With two classes, the plane's score, which is positive for ``classes_[1]``. With
             more, each class's votes plus a fraction that breaks ties, or its score if the fit was
-            "joint".
+            "joint". Lazy if `X` is.
         """
-        return self._map_rows(X, self._scores)
+        return self._read(X).map(self._rule().scores)
 
     def predict(self, X: Any) -> Array:
         """Classify the samples.
 
         Parameters
         ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+        X : {array-like, sparse matrix, Dask collection} of shape (n_samples, n_features)
             The features.
 
         Returns
         -------
         ndarray of shape (n_samples,)
-            The labels.
+            The labels. Lazy if `X` is.
         """
-        return self._map_rows(X, self._labels)
+        return self._read(X).map(self._rule().labels)
 
-    def _scores(self, block: Block) -> Array:
-        if self._is_joint:
-            scores = linear_scores(self.coef_, self.intercept_, block)
-            return scores[:, 1] - scores[:, 0] if len(self.classes_) == 2 else scores
-        if len(self.classes_) == 2:
-            return linear_scores(self.coef_[0], self.intercept_[0], block)
-        return vote(linear_scores(self.coef_, self.intercept_, block), len(self.classes_))
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The accuracy of the predictions.
 
-    def _labels(self, block: Block) -> Array:
-        scores = self._scores(block)
-        return self.classes_[(scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(1)]
+        Parameters
+        ----------
+        X : {array-like, sparse matrix, Dask collection} of shape (n_samples, n_features)
+            The features.
+        y : array-like of shape (n_samples,)
+            The true labels.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How much each sample counts.
+
+        Returns
+        -------
+        float
+            The share that is classified rightly. On Dask, it takes one pass and gathers nothing.
+        """
+        if not is_dask(X):
+            return super().score(X, y, sample_weight)
+        table = self._read(X)
+        rows = table.rows({"label": table.column(y, as_labels)}, sample_weight)
+        return accuracy(rows, self._rule().labels)
+
+    def _rule(self) -> "_Rule":
+        return _Rule(self.classes_, self.coef_.copy(), self.intercept_.copy(), self._is_joint)
 
     def _task(self, settings: Settings) -> Task:
         joint = check_choice("multi_class", self.multi_class, ("ovo", "joint")) == "joint"
@@ -226,13 +238,11 @@ class HardMarginSVM(ClassifierMixin, MinMaxEstimator):
             settings, check_flag("fit_intercept", self.fit_intercept), C if soften else None
         )
 
-    def _fit_pairs(
-        self, rows: Rows, labels: Array, classes: Array, codes: Array, task: Task
-    ) -> list[Planes]:
+    def _fit_pairs(self, table: Table, rows: Rows, classes: Array, task: Task) -> list[Planes]:
         """Solve, give the verdict, and set the attributes that hold the proofs."""
-        pairs = class_pairs(codes)
-        planes = fit_pairs(rows, pairs, task, self.n_jobs)
-        self.overlap_weights_ = _sparse_rows([plane.overlap for plane in planes], len(labels))
+        pairs = class_pairs(len(classes))
+        planes = fit_pairs(rows, pairs, task, 1 if table.is_lazy else self.n_jobs)
+        self.overlap_weights_ = _sparse_rows([plane.overlap for plane in planes], table.n_rows)
         if failed := [at for at, plane in enumerate(planes) if plane.inseparable]:
             failed = failed[:1] if task.C is None else failed
             names = [sorted(classes[list(pairs[at])].tolist()) for at in failed[:5]]
@@ -242,23 +252,45 @@ class HardMarginSVM(ClassifierMixin, MinMaxEstimator):
             verdict = f"No {plane} separates the classes {which}"
             _give_verdict(verdict, lambda: self.overlap_weights_[failed[0]].toarray()[0], task)
         self.support_, self.dual_coef_ = tabulate([plane.certificate for plane in planes])
-        self.dual_coef_[labels[self.support_] == np.array(pairs)[:, 1:]] *= -1
+        labels = rows.side_at("label", self.support_)
+        self.dual_coef_[labels == np.array(pairs)[:, 1:]] *= -1
         return planes
 
-    def _fit_joint(
-        self, rows: Rows, labels: Array, classes: Array, codes: Array, task: Task
-    ) -> list[Planes]:
+    def _fit_joint(self, table: Table, rows: Rows, classes: Array, task: Task) -> list[Planes]:
         """As `_fit_pairs`."""
-        planes = fit_joint(rows, codes, task)
-        overlap = planes.overlap and by_rival(planes.overlap, labels, codes)
-        self.overlap_weights_ = _sparse_rows(overlap or [None] * len(codes), len(labels))
+        n_classes = len(classes)
+        planes = fit_joint(rows, n_classes, task)
+        overlap = planes.overlap and by_rival(planes.overlap, rows, n_classes)[0]
+        self.overlap_weights_ = _sparse_rows(overlap or [None] * n_classes, table.n_rows)
         if planes.inseparable:
             classifier = "classifier" if task.fit_intercept else "classifier without intercepts"
-            verdict = f"No linear {classifier} separates the {len(codes)} classes"
+            verdict = f"No linear {classifier} separates the {n_classes} classes"
             _give_verdict(verdict, self.overlap_weights_.toarray, task)
-        self.support_, against = tabulate(by_rival(planes.certificate, labels, codes))
-        self.dual_coef_ = (labels[self.support_] == codes[:, None]) * against.sum(axis=0) - against
+        weights, labels = by_rival(planes.certificate, rows, n_classes)
+        self.support_, against = tabulate(weights)
+        self.dual_coef_ = (labels == np.arange(n_classes)[:, None]) * against.sum(axis=0) - against
         return [planes]
+
+
+class _Rule(NamedTuple):
+    """All that predictions need. A lazy one holds this, which no later fit can change."""
+
+    classes: Array
+    coef: Array
+    intercept: Array
+    is_joint: bool
+
+    def scores(self, block: Block) -> Array:
+        if self.is_joint:
+            scores = linear_scores(self.coef, self.intercept, block)
+            return scores[:, 1] - scores[:, 0] if len(self.classes) == 2 else scores
+        if len(self.classes) == 2:
+            return linear_scores(self.coef[0], self.intercept[0], block)
+        return vote(linear_scores(self.coef, self.intercept, block), len(self.classes))
+
+    def labels(self, block: Block) -> Array:
+        scores = self.scores(block)
+        return self.classes[(scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(1)]
 
 
 def _give_verdict(verdict: str, proof: Callable[[], Array], task: Task) -> None:

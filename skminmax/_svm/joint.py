@@ -1,7 +1,6 @@
 """One problem for all the classes, with a score for each."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -9,14 +8,13 @@ from .._solver import solve
 from .._solver.arrays import Array
 from .._solver.problem import Certificate
 from .._solver.problems.joint_margin import JointMargin
-from .._solver.rows import Rows, Side
+from .._solver.rows import Rows
 from .pairs import Planes, Task, without_margin
 
 
-def fit_joint(rows: Rows, codes: Array, task: Task) -> Planes:
-    """Fit the classes with these sorted `codes` in the side array "label"."""
-    rows = rows.derive(partial(_numbered, codes))
-    hard = JointMargin(rows, len(codes), task.fit_intercept)
+def fit_joint(rows: Rows, n_classes: int, task: Task) -> Planes:
+    """Fit the classes that the side array "label" numbers."""
+    hard = JointMargin(rows, n_classes, task.fit_intercept)
     result = solve(hard, task.settings)
     coef, intercept = hard.planes()
     weights = hard.certificate
@@ -27,12 +25,10 @@ def fit_joint(rows: Rows, codes: Array, task: Task) -> Planes:
     return Planes(coef, intercept, hard.lower, certificate, None, False, result)
 
 
-def by_rival(terms: Certificate, labels: Array, codes: Array) -> list[Certificate]:
-    """Weights on terms, as the weights of samples against each class."""
-    ids, term = np.divmod(terms.ids, len(codes) - 1)
-    rivals = (np.searchsorted(codes, labels[ids]) + 1 + term) % len(codes)
-    return [Certificate(ids[rivals == k], terms.weights[rivals == k]) for k in range(len(codes))]
-
-
-def _numbered(codes: Array, side: Side) -> tuple[None, Side]:
-    return None, {**side, "label": np.searchsorted(codes, side["label"])}
+def by_rival(terms: Certificate, rows: Rows, n_classes: int) -> tuple[list[Certificate], Array]:
+    """Weights on terms as those of samples against each class, and the distinct samples' labels."""
+    ids, term = np.divmod(terms.ids, n_classes - 1)
+    labels = rows.side_at("label", ids).astype(np.intp)
+    rivals = (labels + 1 + term) % n_classes
+    against = [Certificate(ids[rivals == k], terms.weights[rivals == k]) for k in range(n_classes)]
+    return against, labels[np.unique(ids, return_index=True)[1]]

@@ -1,22 +1,48 @@
 """From class labels to small integers."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from sklearn.utils import assert_all_finite, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 
-from .._common.inputs import check_length
+from .._common.inputs import check_length, computed, is_dask
+from .._common.table import Table
 from .._solver.arrays import Array
+from .._solver.rows import Rows, Side
+
+MOST_LAZY_CLASSES = 4096  # so that a y of targets or of ids is not gathered by mistake
+UNSORTABLE = "y has missing labels, or mixes strings and numbers."
 
 
-def encode_labels(y: Any, n_rows: int) -> tuple[Array, Array]:
-    """The sorted distinct labels, and the position of each sample's label among them."""
+def labelled_rows(table: Table, y: Any, sample_weight: Any) -> tuple[Rows, Array]:
+    """The rows of positive weight, and the sorted classes that their side array "label" indexes."""
+    if table.is_lazy and is_dask(y):
+        rows = table.rows({"label": table.column(y, as_labels)}, sample_weight)
+        classes = _lazy_classes(rows)
+        return rows.derive(partial(_numbered, classes)), classes
+    classes, labels = _encode(as_labels(computed(y), table.n_rows))
+    rows = table.rows({"label": table.column(labels, as_labels)}, sample_weight)
+    if sample_weight is None and not table.is_lazy:
+        return rows, classes
+    codes = rows.classes("label", len(classes))
+    if len(codes) < len(classes):
+        rows = rows.derive(partial(_numbered, codes))
+    return rows, classes[codes]
+
+
+def as_labels(y: Any, n_rows: int) -> Array:
     if y is None:
         raise ValueError("HardMarginSVM requires y to be passed, but the target y is None.")
     if type(y) is not np.ndarray or y.ndim != 1:
         y = column_or_1d(y, warn=True)
     check_length("y", y, n_rows)
+    return y
+
+
+def _encode(y: Array) -> tuple[Array, Array]:
+    """The sorted distinct labels, and the position of each sample's label among them."""
     if y.dtype.kind in "biuf":
         # Two labels are the rule, and need no sort.
         ends = np.array([y.min(), y.max()], dtype=y.dtype)
@@ -29,4 +55,20 @@ def encode_labels(y: Any, n_rows: int) -> tuple[Array, Array]:
         check_classification_targets(y)
         return np.unique(y, return_inverse=True)
     except TypeError:
-        raise ValueError("y has missing labels, or mixes strings and numbers.") from None
+        raise ValueError(UNSORTABLE) from None
+
+
+def _lazy_classes(rows: Rows) -> Array:
+    try:
+        classes = rows.classes("label", MOST_LAZY_CLASSES + 1)
+    except TypeError as error:
+        raise ValueError(UNSORTABLE) from error
+    # Repeated, since scikit-learn warns of labels that are mostly distinct.
+    _encode(classes.repeat(3))
+    if len(classes) > MOST_LAZY_CLASSES:
+        raise ValueError(f"y has more than {MOST_LAZY_CLASSES} classes, too many to fit on Dask.")
+    return classes
+
+
+def _numbered(classes: Array, side: Side) -> tuple[None, Side]:
+    return None, {**side, "label": np.searchsorted(classes, side["label"])}

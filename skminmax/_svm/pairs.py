@@ -7,6 +7,7 @@ from itertools import combinations
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 
+from .._common.certificates import soft_certificate
 from .._solver import Progress, Result, Settings, solve
 from .._solver.arrays import Array
 from .._solver.kernels.passes import limit_threads, thread_count
@@ -51,9 +52,9 @@ class Task:
     C: float | None
 
 
-def class_pairs(codes: Array) -> list[tuple[int, int]]:
+def class_pairs(n_classes: int) -> list[tuple[int, int]]:
     """The positive and the negative class of each problem, in the order and signs of `SVC`."""
-    pairs = list(combinations(codes.tolist(), 2))
+    pairs = list(combinations(range(n_classes), 2))
     return [pairs[0][::-1]] if len(pairs) == 1 else pairs
 
 
@@ -65,7 +66,7 @@ def fit_pairs(
     if workers == 1:
         planes = []
         for pair in pairs:
-            planes.append(_fit_pair(rows, pair, task))
+            planes.append(_fit_pair(rows, pair, task, len(pairs) == 1))
             if planes[-1].inseparable and task.C is None:
                 break
         return planes
@@ -85,9 +86,9 @@ def without_margin(found: Planes, rows: Rows, hinges: Hinges, task: Task) -> Pla
         return found
     soft = SoftMargin(rows, hinges, task.C)
     result = found.result.followed_by(solve(soft, replace(task.settings, stochastic=False)))
-    soft.collect_certificate()
+    certificate = soft_certificate(soft)
     coef, intercept = soft.planes()
-    return Planes(coef, intercept, 0.0, soft.certificate, found.overlap, True, result)
+    return Planes(coef, intercept, 0.0, certificate, found.overlap, True, result)
 
 
 def vote(scores: Array, n_classes: int) -> Array:
@@ -120,9 +121,9 @@ def _fit_pair_on(threads: int, rows: Rows, pair: tuple[int, int], task: Task) ->
         limit_threads(before)
 
 
-def _fit_pair(rows: Rows, pair: tuple[int, int], task: Task) -> Planes:
-    n_samples, rows = rows.n_rows, rows.derive(partial(_signs, *pair))
-    share = rows.n_rows / n_samples
+def _fit_pair(rows: Rows, pair: tuple[int, int], task: Task, alone: bool = False) -> Planes:
+    n_samples, rows = rows.rows_per_pass, rows.derive(partial(_signs, *pair, alone))
+    share = rows.rows_per_pass / n_samples
     hard = HardMargin(rows, task.fit_intercept)
     result = solve(hard, task.settings)
     coef, intercept = (np.array([part]) for part in hard.plane())
@@ -142,8 +143,9 @@ def _scaled(result: Result, share: float) -> Result:
     return replace(result, passes=result.passes * share, history=history)
 
 
-def _signs(positive: int, negative: int, side: Side) -> tuple[Array, Side]:
+def _signs(positive: int, negative: int, alone: bool, side: Side) -> tuple[Array | None, Side]:
+    """A pair that is `alone` keeps every row, and to say so spares a count of them."""
     labels = side["label"]
     signs = (labels == positive).view(np.int8) - (labels == negative).view(np.int8)
     weights = {"weight": side["weight"]} if "weight" in side else {}
-    return signs != 0, {"sign": signs, **weights}
+    return None if alone else signs != 0, {"sign": signs, **weights}

@@ -1,6 +1,6 @@
 """Everything that touches all the rows. A new storage is one subclass of `Rows`."""
 
-from .base import Rows, Side, add_parts
+from .base import ResultTooLarge, Rows, Side, add_parts
 from .block import Block
 from .frame import Frame, find_frame
 from .memory import MemoryRows
@@ -10,6 +10,7 @@ __all__ = [
     "Block",
     "Frame",
     "MemoryRows",
+    "ResultTooLarge",
     "Rows",
     "Side",
     "Worst",

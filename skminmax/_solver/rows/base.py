@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import TypeAlias, TypeVar
 
 import numpy as np
@@ -13,13 +15,19 @@ from .block import Block
 
 T = TypeVar("T")
 Side: TypeAlias = dict[str, Array]
+Relabel: TypeAlias = Callable[[Side], tuple[Array | None, Side]]
+
+
+class ResultTooLarge(Exception):
+    """A pass would have returned more than `Rows.sending_at_most` allows."""
 
 
 class Rows(ABC):
     """The rows of a data set, wherever they are stored.
 
     Tasks may run in other processes. They must be pure, close over small values only, and
-    return small values: a block in a result is `detach`-ed first.
+    return small values. A storage that sends results calls `detach` on every block in them.
+    A merge must be associative, since results may be merged in a tree.
 
     Attributes
     ----------
@@ -35,18 +43,28 @@ class Rows(ABC):
 
     @property
     def passes(self) -> float:
-        return self.rows_read / self.n_rows
+        return self.rows_read / self.rows_per_pass
+
+    @property
+    def rows_per_pass(self) -> int:
+        """More than `n_rows` if the storage cannot skip the rows that are not in play."""
+        return self.n_rows
 
     @abstractmethod
     def reduce(self, task: Callable[[Block], T], merge: Callable[[T, T], T]) -> T:
         """One pass: run `task` on every block, none of them empty, and merge results in order."""
 
     @abstractmethod
-    def derive(self, relabel: Callable[[Side], tuple[Array | None, Side]]) -> Rows:
+    def reduce_side(self, task: Callable[[Block], T], merge: Callable[[T, T], T]) -> T:
+        """`reduce` for a task that reads only the side arrays and the ids, which spares X."""
+
+    @abstractmethod
+    def derive(self, relabel: Relabel) -> Rows:
         """A view with other side arrays and perhaps fewer rows, whose `rows_read` starts at 0.
 
         `relabel` maps a block's side arrays to a mask of the rows to keep (None for all) and to
         the new side arrays, which still have an entry for every row. Ids stay as they are.
+        It may be tried on no rows, and if its mask is None then, it must always be.
         """
 
     @abstractmethod
@@ -55,6 +73,18 @@ class Rows(ABC):
 
         With `by`, that many for each distinct value of this side array.
         """
+
+    @abstractmethod
+    def side_at(self, name: str, ids: Array) -> Array:
+        """The entries of a side array for the rows with these ids, which are in play."""
+
+    def classes(self, name: str, limit: int) -> Array:
+        """The sorted distinct values of a side array, or `limit` of them if there are more."""
+        return self._first_of_each(name, limit)[0]
+
+    def sending_at_most(self, n_bytes: int) -> AbstractContextManager[None]:
+        """A context in which a pass raises `ResultTooLarge` rather than send more in arrays."""
+        return nullcontext()
 
     def in_memory(self) -> Block | None:
         """All the rows as one block with random access, if the storage allows that."""
@@ -69,6 +99,10 @@ class Rows(ABC):
                 "machine. Use oracle='exact', which streams."
             )
         return block
+
+    def _first_of_each(self, name: str, limit: int) -> tuple[Array, Array]:
+        """`classes`, and the id of the first row that has each."""
+        return self.reduce_side(partial(_distinct, name, limit), partial(_unite, limit))
 
 
 def add_parts(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -97,3 +131,14 @@ def sample_block(block: Block, count: int, by: str | None = None) -> Block:
         chosen.append(members[spread(len(members), count)])
         left &= ~same
     return block.select(np.sort(np.concatenate(chosen)))
+
+
+def _distinct(name: str, limit: int, block: Block) -> tuple[Array, Array]:
+    values, positions = np.unique(block.side[name], return_index=True)
+    return values[:limit].copy(), block.select(positions[:limit]).ids
+
+
+def _unite(limit: int, *parts: tuple[Array, Array]) -> tuple[Array, Array]:
+    values, ids = map(np.concatenate, zip(*parts, strict=True))
+    values, positions = np.unique(values, return_index=True)
+    return values[:limit], ids[positions[:limit]]

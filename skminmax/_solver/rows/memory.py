@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import reduce
 
 import numpy as np
 
 from ..arrays import Array
-from .base import Rows, Side, T, sample_block
+from .base import Relabel, Rows, T, sample_block
 from .block import Block
 
 # A block's values stay in cache, its copies stay small, and Ctrl-C is seen between blocks.
@@ -29,11 +29,18 @@ class MemoryRows(Rows):
         width = block.X.nnz // max(1, block.X.shape[0]) if block.sparse else self.n_features
         self._run = max(1, min(BLOCK_ROWS, BLOCK_ENTRIES // max(1, width)))
 
+    def runs(self) -> Iterator[Block]:
+        """Consecutive blocks that the kernels can read."""
+        return map(readable, self._block.split(self._run))
+
     def reduce(self, task: Callable[[Block], T], merge: Callable[[T, T], T]) -> T:
         self.rows_read += self.n_rows
-        return reduce(merge, (task(readable(run)) for run in self._block.split(self._run)))
+        return reduce(merge, map(task, self.runs()))
 
-    def derive(self, relabel: Callable[[Side], tuple[Array | None, Side]]) -> MemoryRows:
+    def reduce_side(self, task: Callable[[Block], T], merge: Callable[[T, T], T]) -> T:
+        return reduce(merge, map(task, self._block.split(BLOCK_ROWS)))
+
+    def derive(self, relabel: Relabel) -> MemoryRows:
         return MemoryRows(relabelled(self._block, relabel))
 
     def sample(self, count: int, by: str | None = None) -> Block:
@@ -41,11 +48,17 @@ class MemoryRows(Rows):
         self.rows_read += len(block)
         return block
 
+    def side_at(self, name: str, ids: Array) -> Array:
+        block = self._block
+        if block.index is None and isinstance(block.origin, int):
+            return block.side[name][ids - block.origin]
+        return block.side[name][np.searchsorted(block.ids, ids)]
+
     def in_memory(self) -> Block | None:
         return self._block if is_readable(self._block) else None
 
 
-def relabelled(block: Block, relabel: Callable[[Side], tuple[Array | None, Side]]) -> Block:
+def relabelled(block: Block, relabel: Relabel) -> Block:
     """`Rows.derive` of one block."""
     keep, side = relabel(block.side)
     block = Block(block.X, block.index, block.origin, side)

@@ -1,0 +1,29 @@
+"""The certificates of the two soft problems, which may hold most of the rows."""
+
+import warnings
+
+import numpy as np
+
+from .._solver.problem import Certificate
+from .._solver.problems.soft_ball import SoftBall
+from .._solver.problems.soft_margin import SoftMargin
+from .._solver.rows import ResultTooLarge
+
+GATHERED_WEIGHTS = 1_000_000  # the most that are brought from a cluster, for each problem
+BYTES_PER_WEIGHT = 16  # with its id
+
+
+def soft_certificate(problem: SoftBall | SoftMargin) -> Certificate:
+    """The dual weights of a solved problem, or none and a warning if they are too many to fetch."""
+    try:
+        with problem.rows.sending_at_most(GATHERED_WEIGHTS * BYTES_PER_WEIGHT):
+            problem.collect_certificate()
+    except ResultTooLarge:
+        warnings.warn(
+            f"The certificate has more than {GATHERED_WEIGHTS:,} weights, which are not gathered "
+            "from Dask, so support_ and dual_coef_ leave it out. The model and its proven gap_ "
+            "are not affected.",
+            stacklevel=3,
+        )
+        return Certificate(np.zeros(0, dtype=np.int64), np.zeros(0))
+    return problem.certificate
