@@ -96,7 +96,7 @@ def degenerate_polyhedron(rng):
     B, c, factor = A, b, 1.0
     if rng.random() < 0.3:
         B = B @ np.linalg.qr(rng.standard_normal((d, d)))[0]
-    kind = rng.integers(8)
+    kind = rng.integers(9)
     if kind == 0:
         c = c + B @ rng.standard_normal(d) * 1e8
     elif kind == 1:
@@ -109,6 +109,10 @@ def degenerate_polyhedron(rng):
         B, factor = B * 10.0 ** rng.choice([-6, 0, 6], d), None
     elif kind == 4:  # bounds that stand for infinity
         B, c, factor = np.r_[B, np.eye(d), -np.eye(d)], np.r_[c, np.full(2 * d, 1e20)], None
+    elif kind == 5:
+        c, factor = c * 10.0 ** rng.choice([-60, -12, 0, 12], len(c)), None
+    elif kind == 6:  # planes that are all but parallel
+        B, factor = B + 10.0 ** -rng.integers(6, 17) * rng.standard_normal(B.shape), None
     return (A, b), (sp.csr_array(B) if rng.random() < 0.3 else B, c), factor
 
 

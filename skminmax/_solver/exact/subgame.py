@@ -11,7 +11,8 @@ from ..memory import fits_in_memory
 from ..monitor import Monitor
 from ..problem import Model, Problem, Prox
 from ..quadratic.conditions import Conditions
-from ..quadratic.simplex import project, solve_by_path, solve_by_simplex_pivots, solve_by_steps
+from ..quadratic.interior import LAST_ERROR
+from ..quadratic.simplex import bounds_from, solve_by_path, solve_by_simplex_pivots, solve_by_steps
 
 FIRST_BURST, LONGEST_BURST = 25, 6400  # projected steps between two passes
 PATIENCE = 40  # bursts in which the gap has to fall by a tenth
@@ -26,11 +27,11 @@ class Bilinear(Problem):
 
     @abstractmethod
     def row_payoffs(self, x: Array) -> Array:
-        """``A @ x`` for a probability vector, which is kept if it improves the upper bound."""
+        """``A @ x`` for a probability vector, which is kept if its upper bound is better."""
 
     @abstractmethod
     def column_payoffs(self, weights: Array) -> Array:
-        """``weights @ A`` for a probability vector, which is kept if it improves the lower bound."""
+        """``weights @ A`` for a probability vector, which is kept if its lower bound is better."""
 
     @abstractmethod
     def submatrix(self, rows: Array, columns: Array) -> Matrix:
@@ -52,7 +53,6 @@ class Question:
     spent: float = 0.0  # estimated seconds, in projected steps
     gap: float = np.inf  # the least so far, to within a tenth
     idle: int = 0  # bursts since that fell
-    error: float = np.inf  # of the last solve on the subgame, which is infinite after a burst
     solves: int = 0  # by a factor or by pivots
 
 
@@ -99,7 +99,11 @@ class Subgame(Model):
         if question.prox is not None:
             values = values / question.prox.fraction
         costs = self._costs + question.curvature * y
-        gap = self._gap(values)
+        constant = (self._weights * question.offsets).sum()
+        upper, lower = bounds_from(
+            values, self._costs + constant, y, question.linear, question.curvature
+        )
+        gap = upper - lower  # of the question, over all rows and columns
         question.idle += 1
         if gap < 0.9 * question.gap:
             question.gap, question.idle = gap, 0
@@ -109,7 +113,8 @@ class Subgame(Model):
                 return False
         elif problem.is_solved(self._monitor.eps):
             size = len(self._rows), len(self._columns)
-            if gap <= 0 or _factoring_cost(*size) > AFFORDABLE + question.spent:
+            affordable = _factoring_cost(*size) <= AFFORDABLE + question.spent
+            if gap <= 0 or not (affordable and self._factor_fits()):
                 return False
             question.spent = max(question.spent, AFFORDABLE)
 
@@ -151,24 +156,13 @@ class Subgame(Model):
                 question.spent += count * _step_cost(conditions.slopes)
                 return solve_by_steps(conditions, point, weights, count, rough, interrupted)
             point, weights, error = solve_by_path(conditions, point, weights, interrupted)
-            enough = error <= self._monitor.eps / 16 and _pivoting_cost(m, d) > AFFORDABLE
-            if error == 0 or enough or interrupted():
+            worthwhile = error > LAST_ERROR and _pivoting_cost(m, d) <= AFFORDABLE
+            if (error <= self._monitor.eps / 16 and not worthwhile) or interrupted():
                 question.solves += 1
                 return point, weights
             weights = np.where(weights > 1e-6 / m, weights, 0.0)
         question.solves += 1
         return solve_by_simplex_pivots(conditions, point, weights, interrupted)
-
-    def _gap(self, values: Array) -> float:
-        """The question's duality gap, over all rows and columns."""
-        question, y, costs = self._question, self._point, self._costs
-        upper = values.max() + (y * (question.linear + question.curvature / 2 * y)).sum()
-        if question.curvature:
-            reply = project(-costs / question.curvature)
-            lower = (reply * (costs + question.curvature / 2 * reply)).sum()
-        else:
-            lower = costs.min()
-        return float(upper - lower - (self._weights * question.offsets).sum())
 
     def _factor_fits(self) -> bool:
         m, d = len(self._rows), len(self._columns)

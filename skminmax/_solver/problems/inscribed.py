@@ -52,7 +52,7 @@ class InscribedBall(Polyhedral):
         lengths, extents = MemoryRows(A).reduce(_measure, _join_measures)
         self._lengths = np.where(lengths > 0, lengths, 1.0)
         with np.errstate(over="ignore"):
-            self._distances = distances = b / self._lengths
+            self._distances = distances = np.where(lengths > 0, b / self._lengths, 0.0)
         if not np.abs(distances).max() < 1e300:
             raise ValueError("A plane is too far from the origin for float64. Scale b down.")
         self._stretch = np.array([unit_for(extent) if extent < 0.5 else 1.0 for extent in extents])
@@ -135,7 +135,7 @@ class InscribedBall(Polyhedral):
         return cuts
 
     def certify(self, keys: Array, weights: Array, slope: Array, offset: float) -> None:
-        if np.abs(slope).max() > BALANCED:
+        if not (len(keys) and np.abs(slope).max() <= BALANCED):
             return
         upper = -offset / self._unit
         error = 2 * EPSILON * float(weights @ np.abs(self._distances[keys]))

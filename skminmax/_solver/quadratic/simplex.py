@@ -16,8 +16,8 @@ from .pivoting import solve_by_pivots
 from .program import Interrupt, Program
 from .saddle import times
 
-# Pivots need curvature. They borrow this much around the last point, until that point stays put.
-LOANS = 10.0 ** -np.arange(4, 26, 3)
+# Pivots need curvature. They borrow this much around the last point, until the gap is rounding.
+LOANS = (1e-4, 1e-7, 1e-10, 1e-12, 1e-14, 1e-16)
 WARMTH = 0.3
 
 
@@ -86,6 +86,8 @@ def solve_by_simplex_pivots(
     groups = np.repeat(np.array([0, -1], dtype=np.int8), [m, d + 2])
     constants = np.concatenate([conditions.offsets, np.zeros(d), [-1.0, 1.0]])
     duals = np.concatenate([weights, np.zeros(d + 2)])
+    # A loan can be so small that rounding spoils the solve, so each player keeps its best.
+    upper, lower = math.inf, -math.inf
     for loan in [0.0] if conditions.curvature else LOANS:
         curvature = conditions.curvature + loan
         center = (loan * point - conditions.linear) / curvature
@@ -95,13 +97,35 @@ def solve_by_simplex_pivots(
         solution = solve_by_pivots(program, program.feasible(duals), interrupted)
         if interrupted():
             break
-        duals, last = solution.weights, point
-        point = center + solution.point / curvature
-        point[duals[m:-2] > 0] = 0.0
-        point, weights = _normalized(point), _normalized(duals[:m])
-        if norm(point - last) <= 16 * EPSILON or _is_optimal(conditions, point, weights):
+        duals, moved = solution.weights, center + solution.point / curvature
+        moved[duals[m:-2] > 0] = 0.0
+        moved, shares = _normalized(moved), _normalized(duals[:m])
+        high, low = _bounds(conditions, moved, shares)
+        if high <= upper:
+            upper, point = high, moved
+        if low >= lower:
+            lower, weights = low, shares
+        if upper - lower <= 8 * EPSILON:
             break
     return point, weights
+
+
+def bounds_from(
+    values: Array, costs: Array, point: Array, linear: Array, curvature: float
+) -> tuple[float, float]:
+    """The bounds that follow from the rows' values at `point`, and from the columns' costs."""
+    upper = values.max() + (point * (linear + curvature / 2 * point)).sum()
+    if not curvature:
+        return float(upper), float(costs.min())
+    reply = project(-costs / curvature)
+    return float(upper), float((reply * (costs + curvature / 2 * reply)).sum())
+
+
+def _bounds(conditions: Conditions, point: Array, weights: Array) -> tuple[float, float]:
+    values = times(conditions.slopes, point) + conditions.offsets
+    costs = times(conditions.slopes.T, weights) + conditions.linear
+    costs += weights @ conditions.offsets
+    return bounds_from(values, costs, point, conditions.linear, conditions.curvature)
 
 
 def _product(matrix: Matrix) -> Callable[[Array], Array]:
@@ -124,24 +148,13 @@ def _normalized(vector: Array) -> Array:
     return vector / total if 0 < total < math.inf else np.full(len(vector), 1 / len(vector))
 
 
-def _pair(conditions: Conditions, point: Array, weights: Array) -> Pair:
-    """The pair with its level and floor, which are the means of the values and the costs."""
-    bare = Pair(point, np.zeros(1), weights, np.zeros(1))
-    level, floor = (
-        -(conditions.slacks(bare) * weights).sum(),
-        (conditions.costs(bare) * point).sum(),
-    )
-    return Pair(point, np.array([level]), weights, np.array([floor]))
-
-
-def _is_optimal(conditions: Conditions, point: Array, weights: Array) -> bool:
-    return conditions.hold(_pair(conditions, point, weights))
-
-
 def _warm_start(conditions: Conditions, point: Array, weights: Array) -> Iterate:
     """A start near this pair, as deep inside the bounds as the pair is wrong."""
     m, d = conditions.slopes.shape
-    pair = _pair(conditions, point, weights)
+    # The level and the floor are the means of the values and of the costs.
+    bare = Pair(point, np.zeros(1), weights, np.zeros(1))
+    level = -(conditions.slacks(bare) * weights).sum(keepdims=True)
+    pair = Pair(point, level, weights, (conditions.costs(bare) * point).sum(keepdims=True))
     variables = np.concatenate([weights, point])
     partners = np.concatenate([conditions.slacks(pair), conditions.costs(pair)])
     error = max(-float(partners.min()), 1e-9)

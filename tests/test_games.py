@@ -1,0 +1,206 @@
+"""Matrix games, against HiGHS and Clarabel, and against the bounds that the strategies prove."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import linprog
+from sklearn.exceptions import ConvergenceWarning
+
+from skminmax import solve_game
+from skminmax._solver.exact import subgame
+
+from .known import known_cases
+from .references import dense, quadratic_programme
+
+EPSILON = np.finfo(float).eps
+both_domains = pytest.mark.parametrize("domain", ["simplex", "ball"])
+
+
+def reference_value(A, domain):
+    A = dense(A)
+    m, d = A.shape
+    last, rows = np.eye(d + 1)[-1], np.c_[A, -np.ones(m)]
+    if domain == "ball":
+        return -np.linalg.norm(quadratic_programme(1 - last, last, rows, np.zeros(m))[0][:d])
+    bounds = [(0, None)] * d + [(None, None)]
+    return linprog(last, rows, np.zeros(m), [1 - last], [1], bounds).fun
+
+
+def assert_true_bounds(A, domain, result):
+    """Recompute the bounds, and return their distance over the range of the payoffs."""
+    A, x, weights = dense(A), result.column_strategy, result.row_strategy
+    assert weights.min() >= 0
+    assert_allclose(weights.sum(), 1, rtol=1e-13)
+    if domain == "simplex":
+        assert x.min() >= 0
+        assert_allclose(x.sum(), 1, rtol=1e-13)
+        level, scale = A.min(), np.ptp(A)
+        lower, upper = (weights @ (A - level)).min(), ((A - level) @ x).max()
+    else:
+        assert np.linalg.norm(x) <= 1 + 1e-14
+        level, scale = 0.0, 2 * np.hypot.reduce(A, axis=1, initial=0.0).max()
+        lower, upper = -np.hypot.reduce(weights @ A, initial=0.0), (A @ x).max()
+    noise = EPSILON * (32 * scale + 2 * abs(level))
+    assert abs(result.lower_bound - level - lower) <= noise
+    assert abs(result.upper_bound - level - upper) <= noise
+    assert result.lower_bound <= result.value <= result.upper_bound
+    assert upper - lower <= (result.gap + 32 * EPSILON) * scale
+    return (upper - lower) / (scale or 1.0)
+
+
+def assert_solved(A, domain, result, eps=1e-6):
+    assert result.success
+    assert assert_true_bounds(A, domain, result) <= eps
+
+
+def degenerate_game(rng, sizes=(1, 2, 3, 4, 7, 15, 40)):
+    m, d = rng.choice(sizes, 2)
+    square = rng.integers(-1, 2, (d, d))
+    A = [
+        rng.standard_normal((m, d)),
+        rng.integers(-1, 2, (m, d)),
+        rng.random((m, d)) < 0.15,
+        np.full((m, d), rng.integers(-2, 3)),
+        rng.integers(-2, 3, (m, 2)) @ rng.integers(-2, 3, (2, d)),
+        square - square.T,
+        np.eye(m, d),
+        np.abs(np.arange(m)[:, None] / m - np.arange(d) / d),
+        1 / (1 + np.arange(m)[:, None] + np.arange(d)) * (-1) ** np.arange(d),
+        np.sin(np.arange(m)[:, None] / m * 7 + np.arange(d) / d * 5),
+    ][rng.integers(10)].astype(float)
+    m = len(A)
+    if rng.random() < 0.3:
+        A = A[rng.integers(m, size=m + 2)][:, rng.integers(d, size=d + 1)]
+    if rng.random() < 0.2:
+        A[rng.integers(m)] = 0
+    if rng.random() < 0.2:
+        A += 10.0 ** -rng.integers(6, 17) * rng.standard_normal(A.shape)
+    A = [
+        A,
+        A,
+        A * 1e-100,
+        A * 1e100,
+        A + 1e8,
+        A * 10.0 ** rng.choice([-6, 0, 6], A.shape[1]),
+        A * 10.0 ** rng.choice([-6, 0, 6], (len(A), 1)),
+        np.where(rng.random(A.shape) < 0.02, rng.choice([-1e9, 1e9]), A),
+    ][rng.integers(8)]
+    return [A, np.asfortranarray(A), sp.csr_array(A)][rng.integers(3)]
+
+
+def check_degenerate_game(seed, sizes=(1, 2, 3, 4, 7, 15, 40), **parameters):
+    A = degenerate_game(np.random.default_rng(seed), sizes)
+    for domain in ("simplex", "ball"):
+        result = solve_game(A, domain, **parameters)
+        assert_solved(A, domain, result, parameters.get("eps", 1e-6))
+
+
+@pytest.mark.parametrize("container", [np.array, sp.csr_array])
+@known_cases("game")
+def test_known_answers(case, container):
+    result = solve_game(container(case["A"]))
+    assert_solved(case["A"], "simplex", result, 1e-14)
+    assert_allclose(result.value, case["value"], rtol=1e-9, atol=1e-15)
+
+
+@both_domains
+@pytest.mark.parametrize(
+    "m, d, density",
+    [(2000, 8, 1), (8, 2000, 1), (150, 150, 1), (900, 90, 1), (200, 220, 0.05), (1500, 30, 0.3)],
+)
+def test_agrees_with_general_solvers(m, d, density, domain):
+    rng = np.random.default_rng(m)
+    A = rng.uniform(-1, 1, (m, d)) * (rng.random((m, d)) < density)
+    if domain == "ball":  # or else the rows' hull holds the origin
+        A[:, 0] = rng.uniform(0.2, 1, m)
+    result = solve_game(A if density == 1 else sp.csr_array(A), domain)
+    assert_solved(A, domain, result)
+    expected = reference_value(A, domain)
+    assert result.lower_bound - 1e-8 <= expected <= result.upper_bound + 1e-8
+
+
+def test_a_hull_around_the_origin_has_value_zero():
+    A = np.random.default_rng(0).standard_normal((500, 5))
+    result = solve_game(A, "ball")
+    assert_solved(A, "ball", result, 1e-14)
+    assert not result.column_strategy.any()
+
+
+def test_degenerate_games():
+    for seed in range(150):
+        check_degenerate_game(seed)
+    for seed in range(15):
+        check_degenerate_game(seed, sizes=(90, 160))
+
+
+def test_swapping_the_players_negates_the_value():
+    A = np.random.default_rng(0).standard_normal((400, 70))
+    result, swapped = solve_game(A, eps=1e-15), solve_game(-A.T, eps=1e-15)
+    assert_solved(A, "simplex", result, 1e-14)
+    assert_allclose(swapped.value, -result.value, atol=1e-13)
+    assert_allclose(swapped.row_strategy, result.column_strategy, atol=1e-10)
+
+
+def test_steps_go_on_alone_if_no_factor_fits(monkeypatch):
+    monkeypatch.setattr(subgame, "fits_in_memory", lambda entries: False)
+    monkeypatch.setattr(subgame, "solve_by_path", None)
+    A = np.random.default_rng(0).standard_normal((200, 200))
+    assert_solved(A, "simplex", solve_game(A))
+
+
+@both_domains
+def test_smaller_balls_take_more_calls_to_the_same_answer(domain):
+    A = np.random.default_rng(0).uniform(-0.5, 1, (60, 12))
+    results = [solve_game(A, domain, r=r) for r in ("auto", 0.5, 0.05)]
+    assert results[0].nit < results[1].nit < results[2].nit
+    for result in results:
+        assert_solved(A, domain, result)
+
+
+def test_degenerate_games_in_small_balls():
+    for seed in range(20):
+        check_degenerate_game(seed, r=0.3)
+
+
+@both_domains
+@pytest.mark.parametrize("cap", [{"max_time": 1e-9}, {"max_iter": 2, "r": 0.01}])
+def test_a_cap_leaves_true_bounds(cap, domain):
+    A = np.random.default_rng(0).uniform(-0.8, 1, (400, 150))
+    with pytest.warns(ConvergenceWarning, match=next(iter(cap))):
+        result = solve_game(A, domain, **cap)
+    assert not result.success
+    assert assert_true_bounds(A, domain, result) > 1e-6
+
+
+@both_domains
+def test_inputs_are_left_alone_in_any_layout(domain, tmp_path):
+    A = np.random.default_rng(0).integers(-5, 9, (80, 30)).astype(float)
+    A.flags.writeable = False
+    np.save(tmp_path / "A.npy", A.astype(np.int8))
+    expected = solve_game(A, domain)
+    assert_array_equal(solve_game(A, domain, random_state=1).row_strategy, expected.row_strategy)
+    mapped, strided = np.load(tmp_path / "A.npy", "r"), np.repeat(A, 2, axis=1)[:, ::2]
+    for same in (A.tolist(), A.astype(">f4"), A.astype("f4"), sp.coo_matrix(A), mapped, strided):
+        assert_allclose(solve_game(same, domain).value, expected.value, rtol=1e-12)
+
+
+@both_domains
+@pytest.mark.parametrize(
+    "A, message",
+    [
+        (np.r_[np.ones((999, 2)), [[1, np.nan]]], "NaN"),
+        (sp.csr_array([[1, -np.inf]]), "infinity"),
+        ([[1e308, -1e308]], "overflows"),
+        ([1, 2], "2D"),
+        (np.zeros((0, 2)), "0 sample"),
+    ],
+)
+def test_bad_input_is_named(A, message, domain):
+    with pytest.raises(ValueError, match=message):
+        solve_game(A, domain)
+
+
+def test_an_unknown_domain_is_refused():
+    with pytest.raises(ValueError, match="'simplex', 'ball'"):
+        solve_game([[1]], "cube")
