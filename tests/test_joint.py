@@ -104,7 +104,7 @@ def check_proofs(model, X, y):
     noise = 8 * EPSILON * (np.abs(dense(X)) @ np.abs(model.coef_.T)).max() + 1e-12
     assert_allclose(leads(model, X, y).min(), 1, rtol=noise)
     assert_allclose(lower, model.margin_, rtol=noise)
-    assert upper - lower <= 1e-6 * upper + 1e-14 * np.abs(shifted(model, X)[0]).max()
+    assert upper - model.margin_ <= 1e-6 * upper + 1e-14 * np.abs(shifted(model, X)[0]).max()
     assert model.overlap_weights_.shape == (len(model.classes_), len(y))
     assert model.overlap_weights_.nnz == 0
 

@@ -1,55 +1,95 @@
 """Free intercepts, one for each class: the model that finds them, and the best ones for a plane."""
 
+from abc import abstractmethod
+
 import numpy as np
 
-from ..arrays import EPSILON, Array, norm
+from ..arrays import EPSILON, Array, column_extents, norm
 from ..monitor import Monitor
 from ..problem import Prox
 from .cuts import Polyhedral
 from .working_set import WorkingSet
 
+LEVER = 2.0**10  # the length of a column that is all but free, in sizes of the scores
 RECENTRINGS = 20
 
 
-class FreeInterceptSet(WorkingSet):
-    """A working set for homogeneous cuts in which a few long columns have no curvature.
+class Separation(Polyhedral):
+    """Cuts without offsets, and a curvature of 1, or of 0 on the long columns of intercepts."""
 
-    Those coordinates borrow the curvature of the others. At first the loan is centred on 0, which
-    keeps the minimiser at exactly 0 whenever the true one is there. Once the active cuts are
-    found, its centre follows the minimiser until that stays put, and the loan then has no effect.
+    @property
+    @abstractmethod
+    def separable(self) -> bool:
+        """Whether some point is proven to make every cut negative."""
+
+    @abstractmethod
+    def incumbent(self) -> Array:
+        """The best such point, at the length that minimises the function."""
+
+
+class FreeInterceptSet(WorkingSet):
+    """A working set that lends curvature to intercepts, and to columns that dwarf the scores.
+
+    1. The intercepts borrow around 0, which keeps the minimiser at exactly 0 whenever the true
+       one is there.
+    2. If that gives no verdict, every column is brought to the same length. That changes the
+       margin but not whether there is one, and short columns no longer drown in rounding.
+    3. Once there is a margin, the centre of the loans follows the minimiser until that stays put,
+       and they then have no effect.
     """
 
-    def __init__(self, problem: Polyhedral, monitor: Monitor) -> None:
+    def __init__(self, problem: Separation, monitor: Monitor) -> None:
         super().__init__(problem, monitor)
-        self._free = np.asarray(problem.curvature) == 0
+        self._separation = problem
+        self._own = np.asarray(problem.curvature)
+        self._extents = np.zeros(len(self._own))
         self._center: Array | None = None
-        self._proximal = False
+        self._proximal = self._equalized = False
 
     def solve(self, prox: Prox | None) -> Array:
         self._proximal = prox is not None
         if prox is not None:
             return super().solve(prox)
-        if self._center is None:
+        if self._center is None and not self._equalized:
             return self._solve_around(None, 1.0)
+        self._extents = np.maximum(self._extents, column_extents(self.cuts.slopes))
+        if self._center is None:
+            return self._solve_around(None, np.maximum(self._extents, 1e-70) ** 2)
+        self._center = self._follow(self._center)
+        return self._center
+
+    def refine(self, x: Array) -> bool:
+        problem, searching = self._separation, not self._proximal and self._center is None
+        if super().refine(x) and not (searching and self._equalized and problem.separable):
+            return True
+        if not searching or (self._own.all() and problem.is_solved(self.monitor.eps)):
+            return False
+        if problem.separable:
+            self._center = problem.incumbent()
+            return True
+        if problem.is_zero or self._equalized:
+            return False
+        self._equalized = True
+        return True
+
+    def _follow(self, x: Array) -> Array:
+        """Proximal steps from `x`, in which no column is longer than the scores call for."""
         last = np.inf
         for _ in range(RECENTRINGS):
-            x = self._solve_around(self._center, 1.0)
-            move = norm(x * self._free - self._center)
-            self._center = x * self._free
+            coef = x * self._own
+            longest = LEVER * float(self._extents @ np.abs(coef)) / (norm(coef) or 1.0)
+            if not longest > 0:
+                break
+            curvature = np.maximum(np.clip(self._extents / longest, 1e-70, 1e70) ** 2, self._own)
+            loan = curvature - self._own
+            center, x = x, self._solve_around(x * (loan / curvature), curvature)
+            move, held = norm(np.sqrt(loan) * (x - center)), norm(np.sqrt(loan) * x)
             # The next solve would change x by about move * (move / last).
-            settled = move == 0 or move * move <= EPSILON * min(last, norm(x)) * norm(self._center)
+            settled = move * move <= EPSILON * min(last, norm(coef)) * held
             if settled or move >= last or self.monitor.interrupted():
                 break
             last = move
         return x
-
-    def refine(self, x: Array) -> bool:
-        if super().refine(x):
-            return True
-        if self._proximal or self._center is not None or self.problem.is_zero:
-            return False
-        self._center = x * self._free
-        return bool(self._center.any())
 
 
 def best_intercepts(leads: Array) -> Array:

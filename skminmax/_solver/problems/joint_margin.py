@@ -8,19 +8,19 @@ import scipy.sparse as sp
 
 from ..arrays import EPSILON, Array, column_extents, norm, squared_norms, unit_for
 from ..domain import Ball
-from ..exact import Cuts, Polyhedral, WorkingSet
-from ..exact.intercepts import FreeInterceptSet, best_intercepts
+from ..exact import Cuts, WorkingSet
+from ..exact.intercepts import LEVER, FreeInterceptSet, Separation, best_intercepts
 from ..monitor import Monitor
-from ..problem import Certificate
+from ..problem import ROUNDING_SLACK, Certificate
 from ..rows import Block, Rows, find_frame, find_worst
 from .hinges import JointHinges, balance
 
 SAMPLE_ROWS = 256
 DENSE_CLASSES = 16  # with more, the cuts of dense rows are sparse too
-LEVER = 2.0**10  # the length of an intercept's column, in radii of the data
+WITNESS = 8  # roundings that may be left in a column of a witness, if it is to end the search
 
 
-class JointMargin(Polyhedral):
+class JointMargin(Separation):
     """Minimise ``|W|^2 / 2 - min_ij lead_ij(W, b)``, with the leads of `JointHinges`.
 
     The answer is the margin: the least lead, divided by ``sqrt(2) * |W|``. Any W gives a lower
@@ -50,7 +50,7 @@ class JointMargin(Polyhedral):
         self._extents = column_extents(self._first.slopes)
         self._margin = -math.inf  # of the best planes, in the frame
         self._primal_rounding = self._dual_rounding = 0.0
-        self._witness = False
+        self._residual = math.inf  # of the certificate's worst column, in units of its rounding
 
     @property
     def domain(self) -> Ball:
@@ -81,14 +81,19 @@ class JointMargin(Polyhedral):
 
     @property
     def is_zero(self) -> bool:
-        return not self.separable and self.at_rounding_level
+        # Column by column, since a margin in a short column hides in the rounding of a long one.
+        return not self.separable and self._residual <= ROUNDING_SLACK
 
     @property
     def at_rounding_level(self) -> bool:
-        return self._witness or super().at_rounding_level
+        return super().at_rounding_level if self.separable else self.is_zero
 
     def is_solved(self, eps: float) -> bool:
-        return self._witness or (self.separable and super().is_solved(eps))
+        return super().is_solved(eps) if self.separable else self._residual <= WITNESS
+
+    def incumbent(self) -> Array:
+        assert self.point is not None
+        return self._margin * self.point / np.where(self._is_coef, 1.0, self._lever or 1.0)
 
     def planes(self) -> tuple[Array, Array]:
         """The best coefficients and intercepts, scaled so that the least lead is 1."""
@@ -139,9 +144,12 @@ class JointMargin(Polyhedral):
         K = self.hinges.n_classes
         slope = np.abs(slope.reshape(K, -1)[:, :-1])
         noise = 4 * EPSILON * self._extents.reshape(K, -1)[:, :-1].max(axis=0)
-        distance, witness = norm(slope), bool((slope <= 8 * noise).all())
-        if not self._witness and (witness or distance / self._unit <= self.upper * (1 + 1e-14)):
-            self.upper, self._witness = distance / self._unit, witness and not self.separable
+        distance, residual = norm(slope), float((slope / np.maximum(noise, 1e-300)).max())
+        better = distance / self._unit <= self.upper * (1 + 1e-14)
+        if not self.separable and min(residual, self._residual) <= ROUNDING_SLACK:
+            better = residual < self._residual
+        if better:
+            self.upper, self._residual = distance / self._unit, residual
             self.certificate = Certificate(keys, weights)
             self._dual_rounding = (norm(slope + noise) - distance) / self._unit
             self.rounding = self._primal_rounding + self._dual_rounding
