@@ -14,6 +14,7 @@ from .known import known_cases
 from .references import dense, quadratic_programme
 
 EPSILON = np.finfo(float).eps
+SMALL, MIXED = (1, 2, 3, 4, 7, 15, 40), (3, 90, 160, 1500)
 both_domains = pytest.mark.parametrize("domain", ["simplex", "ball"])
 
 
@@ -41,12 +42,12 @@ def assert_true_bounds(A, domain, result):
         assert np.linalg.norm(x) <= 1 + 1e-14
         level, scale = 0.0, 2 * np.hypot.reduce(A, axis=1, initial=0.0).max()
         lower, upper = -np.hypot.reduce(weights @ A, initial=0.0), (A @ x).max()
-    noise = EPSILON * (32 * scale + 2 * abs(level))
+    noise = EPSILON * ((16 + 2 * max(A.shape) ** 0.5) * scale + 2 * abs(level))
     assert abs(result.lower_bound - level - lower) <= noise
     assert abs(result.upper_bound - level - upper) <= noise
     assert result.lower_bound <= result.value <= result.upper_bound
     assert upper - lower <= (result.gap + 32 * EPSILON) * scale
-    return (upper - lower) / (scale or 1.0)
+    return (upper - lower - 2 * EPSILON * abs(level)) / (scale or 1.0)
 
 
 def assert_solved(A, domain, result, eps=1e-6):
@@ -54,7 +55,7 @@ def assert_solved(A, domain, result, eps=1e-6):
     assert assert_true_bounds(A, domain, result) <= eps
 
 
-def degenerate_game(rng, sizes=(1, 2, 3, 4, 7, 15, 40)):
+def degenerate_game(rng, sizes=SMALL):
     m, d = rng.choice(sizes, 2)
     square = rng.integers(-1, 2, (d, d))
     A = [
@@ -89,7 +90,7 @@ def degenerate_game(rng, sizes=(1, 2, 3, 4, 7, 15, 40)):
     return [A, np.asfortranarray(A), sp.csr_array(A)][rng.integers(3)]
 
 
-def check_degenerate_game(seed, sizes=(1, 2, 3, 4, 7, 15, 40), **parameters):
+def check_degenerate_game(seed, sizes=SMALL, **parameters):
     A = degenerate_game(np.random.default_rng(seed), sizes)
     for domain in ("simplex", "ball"):
         result = solve_game(A, domain, **parameters)
@@ -132,6 +133,14 @@ def test_degenerate_games():
         check_degenerate_game(seed)
     for seed in range(15):
         check_degenerate_game(seed, sizes=(90, 160))
+
+
+@pytest.mark.parametrize(
+    "seed, sizes",
+    [(seed, SMALL) for seed in (557, 758, 861)] + [(seed, MIXED) for seed in (12, 16, 41, 70, 83)],
+)
+def test_twelve_digits_where_rounding_spoils_a_method(seed, sizes):
+    check_degenerate_game(seed, sizes, eps=1e-12)
 
 
 def test_swapping_the_players_negates_the_value():

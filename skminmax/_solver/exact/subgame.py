@@ -11,12 +11,12 @@ from ..memory import fits_in_memory
 from ..monitor import Monitor
 from ..problem import Model, Problem, Prox
 from ..quadratic.conditions import Conditions
-from ..quadratic.interior import LAST_ERROR
 from ..quadratic.simplex import bounds_from, solve_by_path, solve_by_simplex_pivots, solve_by_steps
 
 FIRST_BURST, LONGEST_BURST = 25, 6400  # projected steps between two passes
 PATIENCE = 40  # bursts in which the gap has to fall by a tenth
 ROUGH_GAP = 1e-5  # above this, steps in single precision do as well
+FINE_GAP = 1e-13  # below this, pivots have little to add
 AFFORDABLE = 0.5  # estimated seconds that are spent past eps, to reach rounding level
 
 
@@ -155,12 +155,11 @@ class Subgame(Model):
                 question.burst = min(2 * count, LONGEST_BURST)
                 question.spent += count * _step_cost(conditions.slopes)
                 return solve_by_steps(conditions, point, weights, count, rough, interrupted)
-            point, weights, error = solve_by_path(conditions, point, weights, interrupted)
-            worthwhile = error > LAST_ERROR and _pivoting_cost(m, d) <= AFFORDABLE
-            if (error <= self._monitor.eps / 16 and not worthwhile) or interrupted():
+            point, weights, gap = solve_by_path(conditions, point, weights, interrupted)
+            worthwhile = gap > FINE_GAP and _pivoting_cost(m, d) <= AFFORDABLE
+            if (gap <= self._monitor.eps / 16 and not worthwhile) or interrupted():
                 question.solves += 1
                 return point, weights
-            weights = np.where(weights > 1e-6 / m, weights, 0.0)
         question.solves += 1
         return solve_by_simplex_pivots(conditions, point, weights, interrupted)
 

@@ -104,7 +104,9 @@ class SimplexGame(Game, Bilinear):
 
     @property
     def at_rounding_level(self) -> bool:
-        return self._high - self._low <= ROUNDING_SLACK * EPSILON * self.variation
+        # The level is added once, to bounds that are known to more digits without it.
+        allowed = ROUNDING_SLACK * EPSILON * self.variation + self.rounding * self.frame.unit
+        return self._high - self._low <= allowed
 
     def evaluate(self, x: Array) -> None:
         x = np.maximum(x, 0.0)
@@ -222,7 +224,7 @@ class BallGame(Game, Polyhedral):
         if not math.isfinite(self.payoff_range):
             raise ValueError("The range of the payoffs overflows float64. Scale them down.")
         self.upper, self.point = 0.0, np.zeros(rows.n_features)
-        self.rounding = 2 * EPSILON * self.payoff_range
+        self.rounding = (1 + math.sqrt(rows.n_features)) * EPSILON * self.payoff_range
         self._mean = self.certify_block(self._sample)
 
     @property

@@ -11,7 +11,7 @@ from ..arrays import EPSILON, Array, Matrix, norm, squared_norms, to_dense
 from ..kernels.players import Player
 from ..memory import require_memory
 from .conditions import Conditions, Pair
-from .interior import Iterate, follow_path
+from .interior import Iterate, follow_path, heaviest
 from .pivoting import solve_by_pivots
 from .program import Interrupt, Program
 from .saddle import times
@@ -19,6 +19,33 @@ from .saddle import times
 # Pivots need curvature. They borrow this much around the last point, until the gap is rounding.
 LOANS = (1e-4, 1e-7, 1e-10, 1e-12, 1e-14, 1e-16)
 WARMTH = 0.3
+
+
+class Best:
+    """Each player's best strategy so far, since rounding can spoil a later solve.
+
+    A later one wins a tie, and so exact zeros replace the small weights of an interior point.
+    """
+
+    def __init__(self, conditions: Conditions, point: Array, weights: Array) -> None:
+        self._conditions, self.point, self.weights = conditions, point, weights
+        self._upper, self._lower = math.inf, -math.inf
+        self.offer(point, weights)
+
+    @property
+    def gap(self) -> float:
+        return self._upper - self._lower
+
+    def offer(self, point: Array, weights: Array) -> None:
+        conditions, point, weights = self._conditions, _normalized(point), _normalized(weights)
+        values = times(conditions.slopes, point) + conditions.offsets
+        costs = times(conditions.slopes.T, weights) + conditions.linear
+        costs += (weights * conditions.offsets).sum()
+        upper, lower = bounds_from(values, costs, point, conditions.linear, conditions.curvature)
+        if upper <= self._upper + 2 * EPSILON:
+            self._upper, self.point = upper, point
+        if lower >= self._lower - 2 * EPSILON:
+            self._lower, self.weights = lower, weights
 
 
 def project(vector: Array) -> Array:
@@ -66,14 +93,16 @@ def solve_by_steps(
 def solve_by_path(
     conditions: Conditions, point: Array, weights: Array, interrupted: Interrupt
 ) -> tuple[Array, Array, float]:
-    """The interior-point method's point, weights and error, from near these or else from afar."""
-    pair, error = follow_path(conditions, interrupted, 0.0, _warm_start(conditions, point, weights))
-    if error > 1e-9 and not interrupted():
-        cold = follow_path(conditions, interrupted, 0.0)
-        pair, error = cold if cold[1] < error else (pair, error)
-    if not math.isfinite(error):
-        return point, weights, error
-    return _normalized(pair.point), _normalized(pair.weights), error
+    """The interior-point method's point, weights and gap, from near these or else from afar."""
+    best = Best(conditions, point, weights)
+    for start in (_warm_start(conditions, point, weights), None):
+        pair, error = follow_path(conditions, interrupted, 0.0, start)
+        if error == 0:
+            return _normalized(pair.point), _normalized(pair.weights), 0.0
+        best.offer(pair.point, pair.weights)
+        if best.gap <= 1e-9 or interrupted():
+            break
+    return best.point, best.weights, best.gap
 
 
 def solve_by_simplex_pivots(
@@ -85,9 +114,8 @@ def solve_by_simplex_pivots(
     slopes = np.vstack([to_dense(conditions.slopes), -np.eye(d), np.ones(d), -np.ones(d)])
     groups = np.repeat(np.array([0, -1], dtype=np.int8), [m, d + 2])
     constants = np.concatenate([conditions.offsets, np.zeros(d), [-1.0, 1.0]])
-    duals = np.concatenate([weights, np.zeros(d + 2)])
-    # A loan can be so small that rounding spoils the solve, so each player keeps its best.
-    upper, lower = math.inf, -math.inf
+    duals = np.concatenate([heaviest(weights, 1e-6), np.zeros(d + 2)])
+    best = Best(conditions, point, weights)
     for loan in [0.0] if conditions.curvature else LOANS:
         curvature = conditions.curvature + loan
         center = (loan * point - conditions.linear) / curvature
@@ -97,17 +125,13 @@ def solve_by_simplex_pivots(
         solution = solve_by_pivots(program, program.feasible(duals), interrupted)
         if interrupted():
             break
-        duals, moved = solution.weights, center + solution.point / curvature
-        moved[duals[m:-2] > 0] = 0.0
-        moved, shares = _normalized(moved), _normalized(duals[:m])
-        high, low = _bounds(conditions, moved, shares)
-        if high <= upper:
-            upper, point = high, moved
-        if low >= lower:
-            lower, weights = low, shares
-        if upper - lower <= 8 * EPSILON:
+        duals, point = solution.weights, center + solution.point / curvature
+        point[duals[m:-2] > 0] = 0.0
+        best.offer(point, duals[:m])
+        point = best.point
+        if best.gap <= 8 * EPSILON:
             break
-    return point, weights
+    return best.point, best.weights
 
 
 def bounds_from(
@@ -119,13 +143,6 @@ def bounds_from(
         return float(upper), float(costs.min())
     reply = project(-costs / curvature)
     return float(upper), float((reply * (costs + curvature / 2 * reply)).sum())
-
-
-def _bounds(conditions: Conditions, point: Array, weights: Array) -> tuple[float, float]:
-    values = times(conditions.slopes, point) + conditions.offsets
-    costs = times(conditions.slopes.T, weights) + conditions.linear
-    costs += weights @ conditions.offsets
-    return bounds_from(values, costs, point, conditions.linear, conditions.curvature)
 
 
 def _product(matrix: Matrix) -> Callable[[Array], Array]:
