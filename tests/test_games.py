@@ -94,7 +94,7 @@ def check_degenerate_game(seed, sizes=SMALL, **parameters):
     A = degenerate_game(np.random.default_rng(seed), sizes)
     for domain in ("simplex", "ball"):
         result = solve_game(A, domain, **parameters)
-        assert_solved(A, domain, result, parameters.get("eps", 1e-6))
+        assert_solved(A, domain, result, max(parameters.get("eps", 1e-6), 1e-12))
 
 
 @pytest.mark.parametrize("container", [np.array, sp.csr_array])

@@ -145,7 +145,7 @@ class Subgame(Model):
 
     def _solve(self, conditions: Conditions, point: Array, weights: Array) -> tuple[Array, Array]:
         question, interrupted = self._question, self._monitor.interrupted
-        m, d = conditions.slopes.shape
+        (m, d), accuracy = conditions.slopes.shape, self._monitor.eps / 8
         if _pivoting_cost(m, d) > 1.5 * _factoring_cost(m, d):
             early = question.solves == 0 and question.idle <= PATIENCE
             if question.solves == 0 and (
@@ -157,11 +157,11 @@ class Subgame(Model):
                 return solve_by_steps(conditions, point, weights, count, rough, interrupted)
             point, weights, gap = solve_by_path(conditions, point, weights, interrupted)
             worthwhile = gap > FINE_GAP and _pivoting_cost(m, d) <= AFFORDABLE
-            if (gap <= self._monitor.eps / 16 and not worthwhile) or interrupted():
+            if (gap <= accuracy and not worthwhile) or interrupted():
                 question.solves += 1
                 return point, weights
         question.solves += 1
-        return solve_by_simplex_pivots(conditions, point, weights, interrupted)
+        return solve_by_simplex_pivots(conditions, point, weights, interrupted, accuracy)
 
     def _factor_fits(self) -> bool:
         m, d = len(self._rows), len(self._columns)

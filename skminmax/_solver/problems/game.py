@@ -53,6 +53,11 @@ class Game(Problem, Certifier):
     def is_negligible(self, eps: float) -> bool:
         return False
 
+    def set_range(self, payoff_range: float) -> None:
+        if not math.isfinite(payoff_range):
+            raise ValueError("The range of the payoffs overflows float64. Scale them down.")
+        self.payoff_range = payoff_range
+
     def certify_block(self, block: Block) -> Array:
         """Offer the even mixture of these rows, and return it as a slope in the frame."""
         weights = np.full(len(block), 1 / len(block))
@@ -78,9 +83,7 @@ class SimplexGame(Game, Bilinear):
         super().__init__(rows)
         self.shape = rows.n_rows, rows.n_features
         least, most = rows.reduce(_extremes, _widest)
-        self.payoff_range = most - least
-        if not math.isfinite(self.payoff_range):
-            raise ValueError("The range of the payoffs overflows float64. Scale them down.")
+        self.set_range(most - least)
         sample = rows.sample(max(1, min(SAMPLE_ROWS, SAMPLE_ENTRIES // rows.n_features)))
         # Sparse rows can shift only if they store every entry, which they do if none is zero.
         if sample.sparse and least <= 0 <= most:
@@ -91,7 +94,8 @@ class SimplexGame(Game, Bilinear):
             self._middle = least + self.payoff_range / 2
         self.frame = Frame(np.full(rows.n_features, self._level), unit_for(self.payoff_range))
         self._low, self._high = -math.inf, math.inf  # the bounds, in the frame
-        self.rounding = EPSILON * (4 * self.payoff_range + abs(self._level))
+        self._noise = (2 + math.sqrt(min(self.shape))) * EPSILON  # of a sum, relative to the range
+        self.rounding = self._noise * self.payoff_range + EPSILON * abs(self._level)
         self.certify_block(sample)
 
     @property
@@ -105,7 +109,7 @@ class SimplexGame(Game, Bilinear):
     @property
     def at_rounding_level(self) -> bool:
         # The level is added once, to bounds that are known to more digits without it.
-        allowed = ROUNDING_SLACK * EPSILON * self.variation + self.rounding * self.frame.unit
+        allowed = ROUNDING_SLACK * self._noise * self.variation + self.rounding * self.frame.unit
         return self._high - self._low <= allowed
 
     def evaluate(self, x: Array) -> None:
@@ -220,9 +224,7 @@ class BallGame(Game, Polyhedral):
         self._sample = rows.sample(SAMPLE_ROWS)
         self.frame = find_frame(rows, self._sample, center=False)
         longest = find_worst(rows, partial(_squared_lengths, self.frame.unit), 1).values.max()
-        self.payoff_range = 2 * math.sqrt(longest) / self.frame.unit
-        if not math.isfinite(self.payoff_range):
-            raise ValueError("The range of the payoffs overflows float64. Scale them down.")
+        self.set_range(2 * math.sqrt(longest) / self.frame.unit)
         self.upper, self.point = 0.0, np.zeros(rows.n_features)
         self.rounding = (1 + math.sqrt(rows.n_features)) * EPSILON * self.payoff_range
         self._mean = self.certify_block(self._sample)

@@ -18,7 +18,8 @@ from .saddle import times
 
 # Pivots need curvature. They borrow this much around the last point, until the gap is rounding.
 LOANS = (1e-4, 1e-7, 1e-10, 1e-12, 1e-14, 1e-16)
-WARMTH = 0.3
+LAST_QUICK_LOAN = 1e-12  # with less, rounding can make pivots cycle for a long time
+WARMTH = 0.3  # how far inside its bounds a warm start lies, relative to its error
 
 
 class Best:
@@ -106,9 +107,12 @@ def solve_by_path(
 
 
 def solve_by_simplex_pivots(
-    conditions: Conditions, point: Array, weights: Array, interrupted: Interrupt
+    conditions: Conditions, point: Array, weights: Array, interrupted: Interrupt, accuracy: float
 ) -> tuple[Array, Array]:
-    """The optimal point and weights, with the simplex written as plain constraints."""
+    """The optimal point and weights, with the simplex written as plain constraints.
+
+    The last digits, which can take long, are sought only if the gap is above `accuracy`.
+    """
     m, d = conditions.slopes.shape
     require_memory((m + 3 * d) * d, f"An exact solve on {m} rows and {d} columns")
     slopes = np.vstack([to_dense(conditions.slopes), -np.eye(d), np.ones(d), -np.ones(d)])
@@ -129,7 +133,7 @@ def solve_by_simplex_pivots(
         point[duals[m:-2] > 0] = 0.0
         best.offer(point, duals[:m])
         point = best.point
-        if best.gap <= 8 * EPSILON:
+        if best.gap <= 8 * EPSILON or (loan <= LAST_QUICK_LOAN and best.gap <= accuracy):
             break
     return best.point, best.weights
 
