@@ -1,140 +1,251 @@
-"""The model of a function with a piecewise constant Hessian: Newton steps with a line search."""
+"""The model of a sum of one-sided squares: Newton steps with a line search, on stiffer sums."""
 
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import TypeAlias
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_factor, cho_solve
+from scipy.linalg import LinAlgError, cho_factor, solve_triangular
 
-from ..arrays import EPSILON, Array
+from ..arrays import EPSILON, Array, norm
 from ..monitor import Monitor
 from ..problem import Model, Problem, Prox
 
-STEP_LENGTHS = np.array(
-    [0.0, 1 / 64, 1 / 16, 1 / 8, 1 / 4, 3 / 8, 1 / 2, 3 / 4, 1.0, 1.5, 2.0, 4.0]
-)
-IDLE_STEPS = 4  # steps without a better value, after which rounding has taken over
+Operator: TypeAlias = Callable[[Array], Array]
+
+STEP_LENGTHS = np.append(0.0, 2.0 ** (np.arange(-20 * 32, 8 * 32) / 32))
+ZOOM = np.linspace(0.0, 1.0, 513)
+STIFFENING = 10.0  # from one stage to the next, at least
+IDLE_STEPS = 8  # steps of a stage that gain next to nothing, after which rounding has taken over
+IDLE_GAIN = 1e-11
+LONG_STEP = 0.7
+REFINEMENTS = 16  # of a solve whose factor has lost the softest directions to rounding
 
 
 @dataclass(frozen=True)
 class Expansion:
-    """A function to second order. The Hessian is a matrix, or a product and a diagonal."""
+    """A function to second order.
+
+    Attributes
+    ----------
+    product, diagonal, hessian
+        The Hessian as a product that takes a pass, its diagonal, and the matrix if it is formed.
+    noise : array
+        What rounding may have added to each entry of the gradient as it was summed.
+    stationary : bool
+        Whether rounding, that of the point included, could account for all of the gradient.
+    """
 
     value: float
     gradient: Array
-    hessian: Array | Callable[[Array], Array]
+    product: Operator
     diagonal: Array
+    hessian: Array | None
+    noise: Array
+    stationary: bool
 
 
 class PiecewiseQuadratic(Problem):
-    """A convex function with a continuous gradient."""
+    """A convex function with a continuous gradient, and softer relatives that lead up to it.
+
+    At a `stiffness` below 1, no term's curvature exceeds that fraction of the largest one.
+
+    Attributes
+    ----------
+    first_stiffness : float
+        One at which Newton's method needs few steps from the domain's centre.
+    polished : bool
+        Set once the point is stationary and no step improves it.
+    """
+
+    first_stiffness: float
+    polished: bool = False
 
     @abstractmethod
-    def expand(self, x: Array) -> Expansion:
+    def expand(self, x: Array, stiffness: float) -> Expansion:
         """Read all the rows at `x`, and improve both bounds if that allows it."""
 
     @abstractmethod
-    def slopes_along(self, x: Array, step: Array, lengths: Array) -> Array:
-        """The derivative of ``t -> f(x + t * step)`` at each of these lengths."""
+    def slopes_along(self, x: Array, stiffness: float, step: Array, lengths: Array) -> Array:
+        """Three rows, for ``t -> f(x + t * step)`` at each of these lengths: the first and the
+        second derivative, and the number of kinks since the length before."""
 
     def without_drift(self, step: Array) -> Array:
         """`step` less its part in directions that the minimiser is known to lack."""
         return step
 
+    @property
+    def at_rounding_level(self) -> bool:
+        return self.polished or super().at_rounding_level
+
     def evaluate(self, x: Array) -> None:
-        self.expand(x)
+        self.expand(x, 1.0)
 
 
 class Newton(Model):
-    """Newton's method, which is exact from the first step that stays within one piece."""
+    """Newton's method, which is exact from the first step that stays within one piece.
+
+    Stiff terms stop each step at the first kink, so that they would be found one at a time.
+    Hence the stages: a long step ends one, and the next starts with nearly the right terms.
+    """
 
     def __init__(self, problem: PiecewiseQuadratic, monitor: Monitor) -> None:
         self._problem = problem
         self._monitor = monitor
         self._x = problem.domain.center
-        self._expansion = problem.expand(self._x)
+        self._stiffness, self._stiffening = problem.first_stiffness, STIFFENING
+        self._expansion = problem.expand(self._x, self._stiffness)
         self._prox: Prox | None = None
-        self._idle = 0
-        self._arrived = False
+        self._steps, self._idle = 0, 0.0  # in this stage
+        self._length = 0.0  # of the last step, as a multiple of Newton's
+        self._arrived = False  # whether that step promised no gain
 
     def minimize(self, prox: Prox | None) -> Array:
-        if prox is not self._prox:
-            self._prox, self._idle = prox, 0
-        weight = 0.0 if prox is None else prox.weight
-        pull = 0.0 if prox is None else weight * (self._x - prox.center)
+        if _key(prox) != _key(self._prox):
+            self._idle = 0
+        self._prox = prox
+        weight = 0.0 if prox is None else prox.weight * self._stiffness
+        pull = np.zeros_like(self._x) if prox is None else weight * (self._x - prox.center)
         gradient = self._expansion.gradient + pull
         step = self._problem.without_drift(self._solve(-gradient, weight))
-        decrease = -float(gradient @ step)
-        self._arrived = decrease <= EPSILON * self._expansion.value
-        if not decrease > 0:
-            return self._x
-        if self._arrived:
-            return self._x + step
-        bend = float(np.sum(pull * step)), weight * float(step @ step)
-        return self._x + self._line_search(step, *bend) * step
+        decrease = -_dot(gradient, step)
+        self._arrived = not decrease > EPSILON * self._expansion.value
+        self._length = 0.0
+        if decrease > 0:
+            self._length = self._line_search(step, _dot(pull, step), _dot(weight * step, step))
+        return self._x + self._length * step if self._length else self._x
 
     def refine(self, x: Array) -> bool:
-        before = self._expansion.value + self._penalty(self._x)
-        self._x, self._expansion = x, self._problem.expand(x)
-        self._idle += not self._expansion.value + self._penalty(x) < before * (1 - 16 * EPSILON)
-        if self._prox is None and self._problem.is_solved(min(self._monitor.eps**3, 1e-18)):
-            return False
-        return not self._arrived and self._idle < IDLE_STEPS
+        problem, before = self._problem, self._value()
+        stuck = self._arrived or self._idle >= IDLE_STEPS
+        self._x, self._steps = x, self._steps + 1
+        if self._stiffness < 1 and (stuck or self._length >= LONG_STEP):
+            self._stiffen(easy=self._steps == 1 and (stuck or abs(self._length - 1) < 0.02))
+            self._expansion, stuck = problem.expand(x, self._stiffness), False
+        else:
+            self._expansion = problem.expand(x, self._stiffness)
+            if not self._value() < before * (1 - IDLE_GAIN):
+                # A step that a kink cuts short gains little, but brings a term into the Hessian.
+                self._idle += 1 / 16 if 0 < self._length < LONG_STEP else 1
+        if self._prox is not None:
+            return not stuck
+        stationary = self._expansion.stationary and self._stiffness == 1
+        if problem.gap <= self._monitor.eps or problem.at_rounding_level:
+            # Steps are cheap enough to go on to the exact minimiser only if the Hessian is formed.
+            return not (stuck or stationary or self._expansion.hessian is None)
+        problem.polished = stuck and stationary
+        return not problem.polished and self._idle <= IDLE_STEPS
 
-    def _penalty(self, x: Array) -> float:
-        prox = self._prox
-        return 0.0 if prox is None else prox.weight / 2 * float(np.sum((x - prox.center) ** 2))
+    def _stiffen(self, easy: bool) -> None:
+        self._stiffening = min(self._stiffening**2, 1e100) if easy else STIFFENING
+        self._stiffness *= self._stiffening
+        if self._stiffness > 0.5:
+            self._stiffness = 1.0
+        self._steps, self._idle = 0, 0.0
+
+    def _value(self) -> float:
+        prox, value = self._prox, self._expansion.value
+        if prox is None:
+            return value
+        offset = self._x - prox.center
+        return value + _dot(prox.weight * self._stiffness * offset, offset) / 2
 
     def _line_search(self, step: Array, pull: float, bend: float) -> float:
         """Where the derivative, which is piecewise linear and rises, crosses zero."""
         lengths = STEP_LENGTHS
-        for _ in range(12):
-            slopes = self._problem.slopes_along(self._x, step, lengths) + pull + bend * lengths
-            rising = int(np.argmax(slopes >= 0)) if (slopes >= 0).any() else len(lengths)
-            if rising in (0, len(lengths)):
-                return float(lengths[min(rising, len(lengths) - 1)])
-            low, high = lengths[rising - 1 : rising + 1]
-            before, after = slopes[rising - 1 : rising + 1]
-            length = float(low + (high - low) * before / (before - after))
-            if low > 0 and after <= -8 * slopes[0]:
+        for _ in range(6):
+            slopes, bends, kinks = self._problem.slopes_along(
+                self._x, self._stiffness, step, lengths
+            )
+            slopes += pull + bend * lengths
+            at = int(np.argmax(slopes >= 0)) if (slopes >= 0).any() else len(lengths)
+            if at in (0, len(lengths)):
+                return float(lengths[min(at, len(lengths) - 1)])
+            (low, high), (before, after) = lengths[at - 1 : at + 1], slopes[at - 1 : at + 1]
+            length = low + (high - low) * (before / (before - after))
+            # The chord stops short of a stiff kink, which the next step would then meet again.
+            if after < (bends[at] + bend) * (high - length):
+                length = high - after / (bends[at] + bend)
+            if kinks[at] <= 1 or after * (high - low) <= -slopes[0] * low / 8:
                 break
-            lengths = low + (high - low) / 4 * STEP_LENGTHS
-        return length
+            lengths = np.append(0.0, low + (high - low) * ZOOM)
+        return float(length)
 
     def _solve(self, right: Array, weight: float) -> Array:
         """``(Hessian + weight)^-1 @ right``, with the unknowns scaled to a unit diagonal."""
-        hessian, diagonal = self._expansion.hessian, self._expansion.diagonal + weight
-        diagonal = np.where(diagonal > 0, diagonal, 1.0)
-        if callable(hessian):
-            return self._conjugate_gradients(lambda v: hessian(v) + weight * v, diagonal, right)
-        scale = 1 / np.sqrt(diagonal)
-        scaled = hessian * scale * scale[:, None]
-        shift = 16 * EPSILON
-        while True:
-            np.fill_diagonal(scaled, 1 + shift)
-            try:
-                return scale * cho_solve(cho_factor(scaled, check_finite=False), scale * right)
-            except LinAlgError:
-                shift *= 16
+        expansion = self._expansion
+        diagonal = expansion.diagonal + weight
+        scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+        size = norm(scale * right) or 1.0
+        right, noise = scale * right / size, scale * expansion.noise / size
+        extra = weight * scale * scale + EPSILON**2
+
+        def product(vector: Array) -> Array:
+            return scale * expansion.product(scale * vector) + extra * vector
+
+        if expansion.hessian is None:
+            goal = min(1e-2, max(self._problem.gap, 1e-12)) / 100**self._idle
+            limit = 4 * len(right) + 10
+            inverse = partial(_above_noise, noise)
+        else:
+            goal, limit = 1e-8, REFINEMENTS
+            inverse = partial(_substitute, _factor(expansion.hessian, scale), noise)
+            if self._idle < 2:
+                return size * scale * inverse(right)
+        return size * scale * self._conjugate_gradients(product, inverse, right, goal, limit)
 
     def _conjugate_gradients(
-        self, product: Callable[[Array], Array], diagonal: Array, right: Array
+        self, product: Operator, inverse: Operator, right: Array, goal: float, limit: int
     ) -> Array:
-        """Solve only as well as the gap warrants, and stop when the monitor says so."""
-        solution, residual = np.zeros_like(right), right.copy()
-        direction = residual / diagonal
-        size = float(residual @ direction)
-        goal = size * min(1e-2, max(self._problem.gap, 1e-12))
-        for _ in range(2 * len(right) + 10):
+        """Shrink the squared residual by the factor `goal`, unless the monitor says to stop."""
+        solution, residual, direction = np.zeros_like(right), right.copy(), inverse(right)
+        size = _dot(residual, direction)
+        goal *= size
+        for _ in range(limit):
             if size <= goal or self._monitor.interrupted():
                 break
             image = product(direction)
-            bend = float(direction @ image)
+            bend = _dot(direction, image)
             if not bend > 0:
                 break
-            solution += size / bend * direction
-            residual -= size / bend * image
-            last, size = size, float(residual @ (residual / diagonal))
-            direction = residual / diagonal + size / last * direction
+            solution += _dot(residual, direction) / bend * direction
+            residual -= _dot(residual, direction) / bend * image
+            guess = inverse(residual)
+            last, size = size, _dot(residual, guess)
+            direction = guess + size / last * direction
         return solution
+
+
+def _factor(hessian: Array, scale: Array) -> Array:
+    """The lower Cholesky factor of the scaled Hessian, shifted by as little as it takes."""
+    shift = 16 * EPSILON
+    while True:
+        scaled = hessian * scale
+        scaled *= scale[:, None]
+        np.fill_diagonal(scaled, 1 + shift)
+        try:
+            return cho_factor(scaled.T, lower=True, overwrite_a=True, check_finite=False)[0]
+        except LinAlgError:
+            shift *= 16
+
+
+def _substitute(factor: Array, noise: Array, right: Array) -> Array:
+    """Solve, but keep tiny pivots from blowing up what is left of `right` if that is noise."""
+    half = solve_triangular(factor, right, lower=True, check_finite=False)
+    half[np.abs(half) * factor.diagonal() <= noise] = 0.0
+    return solve_triangular(factor, half, trans="T", lower=True, check_finite=False)
+
+
+def _above_noise(noise: Array, right: Array) -> Array:
+    return right * (np.abs(right) > noise).any()
+
+
+def _key(prox: Prox | None) -> tuple[float, bytes] | None:
+    return None if prox is None else (prox.weight, prox.center.tobytes())
+
+
+def _dot(first: Array, second: Array) -> float:
+    """Without BLAS, whose threads would spin through the next pass."""
+    return float(np.einsum("i,i", first, second))

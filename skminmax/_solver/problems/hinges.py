@@ -4,15 +4,17 @@ The unknowns have one run for each score: its coefficients in the frame, followe
 A row of class y has one term for each rival, and term j is that against class ``(y + 1 + j) % K``.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import lstsq
+from scipy.linalg.blas import dsyrk
 
-from ..arrays import EPSILON, Array, column_squares, gram, scale_rows
+from ..arrays import EPSILON, Array, Matrix, column_squares, gram, scale_rows
 from ..rows import Block, Frame
 
-ENTRIES_PER_PRODUCT = 2**17  # of a block that are shifted at once, so that they stay in cache
+ENTRIES_PER_RUN = 2**17  # of a block that are shifted at once, so that they stay in cache
 
 
 @dataclass(frozen=True)
@@ -66,13 +68,30 @@ class Hinges:
         return np.append(slope, self.fit_intercept * weights.sum())
 
     def _second_moments(self, block: Block, weights: Array, full: bool) -> Array:
-        points = scale_rows(block.matrix(self.frame.shift, self.frame.unit), np.sqrt(weights))
+        width = len(self.frame.shift)
+        total = np.zeros((width, width) if full else width, order="F")
+        for run, points in self._runs(block):
+            points = scale_rows(points, np.sqrt(weights[run]))
+            if not full:
+                total += column_squares(points)
+            elif block.sparse:
+                total += np.triu(gram(points))
+            else:
+                # NumPy's BLAS has threads of its own, which would spin while SciPy's factorise.
+                total = dsyrk(1.0, points.T, 1.0, total, overwrite_c=True)
         if not full:
-            return np.append(column_squares(points), self.fit_intercept * weights.sum())
-        moments = np.empty((points.shape[1] + 1,) * 2)
-        moments[:-1, :-1] = gram(points)
+            return np.append(total, self.fit_intercept * weights.sum())
+        moments = np.empty((width + 1, width + 1))
+        np.add(total, total.T, out=moments[:-1, :-1])
+        np.fill_diagonal(moments[:-1, :-1], total.diagonal())
         moments[-1] = moments[:, -1] = self.fit_intercept * self._combine(block, weights)
         return moments
+
+    def _runs(self, block: Block) -> Iterator[tuple[slice, Matrix]]:
+        """The positions and the points in the frame of a few rows at a time."""
+        size = max(256, len(block) if block.sparse else ENTRIES_PER_RUN // len(self.frame.shift))
+        for at, run in enumerate(block.split(size)):
+            yield slice(at * size, (at + 1) * size), run.matrix(self.frame.shift, self.frame.unit)
 
 
 @dataclass(frozen=True)
@@ -89,25 +108,19 @@ class JointHinges(Hinges):
     def leads(self, x: Array, block: Block) -> Array:
         table, labels = x.reshape(self.n_classes, -1), self.labels(block)
         coef = np.ascontiguousarray(table[:, :-1].T)
-        size = len(block) if block.sparse else max(64, ENTRIES_PER_PRODUCT // len(coef))
-        runs = block.split(max(size, 1))
-        parts = [run.matrix(self.frame.shift, self.frame.unit) @ coef for run in runs]
-        scores = np.concatenate([np.zeros((0, self.n_classes)), *parts]) + table[:, -1]
+        scores = np.empty((len(block), self.n_classes))
+        for run, points in self._runs(block):
+            scores[run] = points @ coef + table[:, -1]
         own = np.take_along_axis(scores, labels[:, None], 1)
         return own - np.take_along_axis(scores, self.rivals(labels), 1)
 
     def pull(self, block: Block, weights: Array) -> Array:
-        signed = self.by_class(self.labels(block), weights)
-        slopes = signed @ block.matrix(self.frame.shift, self.frame.unit)
-        return np.column_stack([slopes, self.fit_intercept * signed.sum(axis=1)]).ravel()
+        return self._sums(block, self._by_class(self.labels(block), weights), 1)
 
     def second_moments(self, block: Block, weights: Array, full: bool) -> Array:
         K, width, labels = self.n_classes, len(self.frame.shift) + 1, self.labels(block)
         if not full:
-            sizes = np.abs(self.by_class(labels, weights))
-            points = block.matrix(self.frame.shift, self.frame.unit)
-            squares = points.multiply(points) if block.sparse else points**2
-            return np.column_stack([sizes @ squares, self.fit_intercept * sizes.sum(1)]).ravel()
+            return self._sums(block, np.abs(self._by_class(labels, weights)), 2)
         rows, terms = np.nonzero(weights)
         own, rival = labels[rows], (labels[rows] + 1 + terms) % K
         pairs = np.minimum(own, rival) * K + np.maximum(own, rival)
@@ -126,7 +139,15 @@ class JointHinges(Hinges):
         table = x.reshape(self.n_classes, -1)
         return (table - table.mean(axis=0)).ravel()
 
-    def by_class(self, labels: Array, weights: Array) -> Array:
+    def _sums(self, block: Block, weights: Array, power: int) -> Array:
+        """For each class's row of `weights`, the weighted sum of this power of the entries."""
+        sums = np.zeros((self.n_classes, len(self.frame.shift) + 1))
+        for run, points in self._runs(block):
+            sums[:, :-1] += weights[:, run] @ (points if power == 1 else points**power)
+        sums[:, -1] = self.fit_intercept * np.ascontiguousarray(weights).sum(axis=1)
+        return sums.ravel()
+
+    def _by_class(self, labels: Array, weights: Array) -> Array:
         """Weights of terms as a table of classes by rows: for the own class, against the rival."""
         signed = np.zeros((len(labels), self.n_classes))
         np.put_along_axis(signed, self.rivals(labels), -weights, 1)

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -20,6 +20,8 @@ from .hinges import Hinges, balance
 # Up to this many coefficients the Hessian is formed. Past it, it is applied by a pass.
 DENSE_HESSIAN = 2048
 SPARSE_HESSIAN = 512
+FIRST_COST = 4.0  # the cap on a row's cost in the first stage, for data of unit size
+KINK = 2.0**-40  # a term this near its margin may be inside but for rounding
 
 
 class SoftMargin(PiecewiseQuadratic):
@@ -28,6 +30,9 @@ class SoftMargin(PiecewiseQuadratic):
     The answer is that objective. `hinges` defines the unknowns and the leads. The derivatives of
     the losses, scaled so that the classes balance, are dual weights for the lower bound. In the
     certificate, term j of a row has the id ``row * (n_classes - 1) + j``.
+
+    Dual weights carry rounding, which C times the data's squared radius magnifies. Past 1e25 or
+    so, none in float64 prove even the exact minimiser to 1e-6, and the run ends as `polished`.
     """
 
     def __init__(self, rows: Rows, hinges: Hinges, C: float) -> None:
@@ -35,20 +40,30 @@ class SoftMargin(PiecewiseQuadratic):
         self.rows = rows
         self._unit = min(max(hinges.frame.unit, 1e-150), 1e150)
         self._hinges = replace(hinges, frame=Frame(hinges.frame.shift, self._unit))
-        self._cost = 2 * C
         self._is_coef = np.tile(np.arange(rows.n_features + 1) < rows.n_features, hinges.n_scores)
         self._ridge = self._is_coef * self._unit**2
-        limit = SPARSE_HESSIAN if rows.sample(1).sparse else DENSE_HESSIAN
+        sample = rows.sample(1)
+        limit = SPARSE_HESSIAN if sample.sparse else DENSE_HESSIAN
         self._forms_hessian = rows.n_features * hinges.n_scores <= limit
-        self._first_value = C * (hinges.n_classes - 1) * rows.reduce(_total_weight, operator.add)
-        self._best = self._dual_point = np.zeros(len(self._ridge))
-        self._factors = np.zeros(hinges.n_classes**2)
-        self._dual_rounding = 0.0
+        total, heaviest = float(rows.n_rows), 1.0
+        if "weight" in sample.side:
+            total, heaviest = rows.reduce(_total_and_heaviest, _merge_weights)
+        if not 1e-250 <= C * heaviest <= 1e250:
+            raise ValueError(
+                f"C times the largest sample_weight is {C * heaviest:.3g}, which is beyond the "
+                "soft margin's range of 1e-250 to 1e250. Choose a C nearer to 1."
+            )
+        self._cost, self._top_cost = 2 * C, 2 * C * heaviest
+        self._first_value = C * total * (hinges.n_classes - 1)
+        first_cost = max(FIRST_COST * self._unit**2, 1e-250)
+        self.first_stiffness = min(max(first_cost / self._top_cost, 1e-300), 1.0)
+        self._best = np.zeros(len(self._ridge))
+        self._dual = self._losses(self._best, 1.0), np.zeros(hinges.n_classes**2)
 
     @property
     def domain(self) -> Ball:
         reach = math.sqrt(2 * self._first_value) / self._unit
-        return Ball(np.zeros(len(self._ridge)), min(1 + 2 * reach, 1e8))
+        return Ball(np.zeros(len(self._ridge)), min(1 + 2 * reach, 1e25))
 
     @property
     def variation(self) -> float:
@@ -62,38 +77,47 @@ class SoftMargin(PiecewiseQuadratic):
     def passes(self) -> float:
         return self.rows.passes
 
-    @property
-    def at_rounding_level(self) -> bool:
-        return super().at_rounding_level or self.upper - self.lower <= 64 * self._dual_rounding
-
     def planes(self) -> tuple[Array, Array]:
         return self._hinges.planes(self._best)
 
     def collect_certificate(self) -> None:
         """Fill in `certificate`. It may hold most of the rows, so no pass before this sends it."""
-        task = partial(_dual_weights, self._hinges, self._dual_point, self._cost * self._factors)
-        parts = self.rows.reduce(task, operator.add)
+        losses, factors = self._dual
+        parts = self.rows.reduce(partial(losses.dual_weights, factors), operator.add)
         self.certificate = Certificate(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def expand(self, x: Array) -> Expansion:
-        task = partial(_expand, self._hinges, x, self._forms_hessian)
-        pull, flows, squares, second = self.rows.reduce(task, add_parts)
-        value = float(x @ (self._ridge * x) + self._cost * squares.sum()) / 2
-        if value <= self.upper * (1 + 16 * EPSILON):
-            self.upper, self._best = value, x
-            self.point = x
-        diagonal = self._cost * (np.diag(second) if self._forms_hessian else second)
-        self._bound_below(x, pull, flows, squares)
-        self._measure_rounding(x, diagonal)
-        gradient = self._ridge * x - self._cost * pull
-        if not self._forms_hessian:
-            return Expansion(value, gradient, partial(self._product, x), diagonal + self._ridge)
-        hessian = self._cost * second + np.diag(self._ridge)
-        return Expansion(value, gradient, hessian, diagonal + self._ridge)
+    def expand(self, x: Array, stiffness: float) -> Expansion:
+        losses = self._losses(x, stiffness)
+        task = partial(losses.expand, self._forms_hessian)
+        (soft, true), pull, flows, squares, second = self.rows.reduce(task, add_parts)
+        penalty = float(np.sum(self._ridge * x * x))
+        value, objective = float(penalty + soft) / 2, float(penalty + true) / 2
+        if objective <= self.upper * (1 + 16 * EPSILON):
+            self.upper, self._best, self.point = objective, x, x
+            self.rounding = 16 * EPSILON * objective
+        gradient = self._ridge * x - pull
+        diagonal = second.diagonal() if self._forms_hessian else second
+        # What rounding can do to each entry of the pull, by the Cauchy-Schwarz inequality.
+        sizes = np.sqrt(diagonal)
+        in_sums = 2 * EPSILON * sizes * math.sqrt(soft)
+        in_scores = 2 * EPSILON * sizes * float(np.sum(sizes * np.abs(x)))
+        excess = np.maximum(np.abs(gradient) - 32 * (in_sums + in_scores), 0.0)
+        # The penalty's curvature bounds the gain from the rest, on all but the intercepts.
+        slight = norm(excess) / self._unit <= math.sqrt(EPSILON * value) / 16
+        stationary = slight and not excess[~self._is_coef].any()
+        self._bound_below(losses, pull, in_sums, flows, squares, stationary)
+        diagonal = diagonal + self._ridge
+        hessian = second if self._forms_hessian else None
+        if hessian is not None:
+            np.fill_diagonal(hessian, diagonal)
+        product = partial(self._product, losses)
+        return Expansion(value, gradient, product, diagonal, hessian, 4 * in_sums, stationary)
 
-    def slopes_along(self, x: Array, step: Array, lengths: Array) -> Array:
-        losses = self.rows.reduce(partial(_slopes, self._hinges, x, step, lengths), operator.add)
-        return self._cost * losses + (self._ridge * step) @ x + lengths * (self._ridge @ step**2)
+    def slopes_along(self, x: Array, stiffness: float, step: Array, lengths: Array) -> Array:
+        task = partial(self._losses(x, stiffness).slopes, step, lengths)
+        slopes, bends, kinks = self.rows.reduce(task, operator.add)
+        slope, bend = (np.sum(self._ridge * step * other) for other in (x, step))
+        return np.array([slopes + slope + bend * lengths, bends + bend, kinks])
 
     def without_drift(self, step: Array) -> Array:
         return self._hinges.centered(step)
@@ -101,93 +125,112 @@ class SoftMargin(PiecewiseQuadratic):
     def exact_model(self, monitor: Monitor) -> Newton:
         return Newton(self, monitor)
 
-    def _bound_below(self, x: Array, pull: Array, flows: Array, squares: Array) -> None:
+    def _losses(self, x: Array, stiffness: float) -> "Losses":
+        return Losses(self._hinges, x, self._cost, stiffness * self._top_cost)
+
+    def _bound_below(
+        self, losses: "Losses", pull: Array, doubt: Array, flows: Array, squares: Array, last: bool
+    ) -> None:
+        """Offer the losses' derivatives as dual weights. Their `pull` may be off by `doubt`."""
         factors = np.ones(len(flows))
         if self._hinges.fit_intercept:
             factors = balance(flows.reshape(self._hinges.n_classes, -1)).ravel()
         if (factors != 1).any():
-            # Balancing takes a pass, which is wasted while the bound is far off in any case.
-            estimate = self._dual_value(pull, flows.sum(), squares.sum())[0]
-            if self.lower > 0 and estimate < self.upper / 100:
+            # Balancing takes a pass, so it has to promise a much better bound.
+            estimate = self._dual_value(np.abs(pull) + doubt, flows.sum(), squares.sum())[0]
+            worth = self.upper - estimate <= (self.upper - self.lower) / (1 if last else 4)
+            if self.lower > 0 and not worth:
                 return
-            task = partial(_balanced_pull, self._hinges, x, factors)
-            pull = self.rows.reduce(task, operator.add)
-        bound, scale = self._dual_value(pull, factors @ flows, factors**2 @ squares)
+            pull = self.rows.reduce(partial(losses.pull, factors), operator.add)
+        bound, scale = self._dual_value(np.abs(pull) + doubt, factors @ flows, factors**2 @ squares)
         if bound >= self.lower * (1 - 16 * EPSILON):
-            self.lower, self._dual_point, self._factors = bound, x, scale * factors
+            self.lower, self._dual = bound, (losses, scale * factors)
 
     def _dual_value(self, pull: Array, total: float, squares: float) -> tuple[float, float]:
         """The bound from the best multiple of some dual weights, and that multiple."""
-        size = math.sqrt(self._cost) * norm(pull[self._is_coef]) / self._unit
-        root = math.hypot(size, math.sqrt(squares))
-        scale = float(total) / root / root if root > 0 else 0.0
-        return self._cost * scale * float(total) / 2, scale
+        root = math.hypot(norm(pull[self._is_coef]) / self._unit, math.sqrt(squares))
+        ratio = float(total) / root if root > 0 else 0.0
+        return ratio * ratio / 2, ratio / (root or 1.0)
 
-    def _measure_rounding(self, x: Array, diagonal: Array) -> None:
-        # The dual weights carry the rounding of the scores, which the data's scale magnifies.
-        sizes = np.sqrt(diagonal) * self._is_coef
-        noise = EPSILON * norm(sizes) * (math.sqrt(2 * self.upper) + float(sizes @ np.abs(x)))
-        self._dual_rounding = min(noise / self._unit, 1e150) ** 2
-        self.rounding = 16 * EPSILON * self.upper
-
-    def _product(self, x: Array, vector: Array) -> Array:
-        task = partial(_hessian_product, self._hinges, x, vector)
-        return self._cost * self.rows.reduce(task, operator.add) + self._ridge * vector
+    def _product(self, losses: "Losses", vector: Array) -> Array:
+        product = self.rows.reduce(partial(losses.hessian_product, vector), operator.add)
+        return product + self._ridge * vector
 
 
-def _total_weight(block: Block) -> float:
-    return float(weights_of(block).sum())
+@dataclass(frozen=True)
+class Losses:
+    """The terms ``min(cost * weight, cap) * shortfall^2 / 2`` at `x`, and the passes' tasks."""
+
+    hinges: Hinges
+    x: Array
+    cost: float
+    cap: float
+
+    def expand(self, forms_hessian: bool, block: Block) -> tuple[Array, ...]:
+        """Twice the loss with and without the cap; the pull on x; for each class and rival, the
+        two sums in the dual objective; and the Hessian or its diagonal."""
+        hinges = self.hinges
+        block, shortfalls, costs = self._inside(block)
+        pairs, duals = hinges.pairs(block).ravel(), costs * shortfalls
+        full = np.maximum(self.cost * weights_of(block)[:, None], 1e-300)
+        losses = np.array([np.sum(duals * shortfalls), np.sum(full * shortfalls**2)])
+        # Pairwise sums over sorted runs keep the digits that a running sum would lose.
+        order = np.argsort(pairs.astype(np.min_scalar_type(hinges.n_classes**2)), kind="stable")
+        counts = np.bincount(pairs, minlength=hinges.n_classes**2)
+        starts = (np.cumsum(counts) - counts)[counts > 0]
+        flows, squares = np.zeros((2, len(counts)))
+        flows[counts > 0] = np.add.reduceat(duals.ravel()[order], starts)
+        squares[counts > 0] = np.add.reduceat(((duals / np.sqrt(full)) ** 2).ravel()[order], starts)
+        second = hinges.second_moments(block, costs, forms_hessian)
+        return losses, hinges.pull(block, duals), flows, squares, second
+
+    def pull(self, factors: Array, block: Block) -> Array:
+        block, shortfalls, costs = self._inside(block)
+        return self.hinges.pull(block, factors[self.hinges.pairs(block)] * (costs * shortfalls))
+
+    def hessian_product(self, vector: Array, block: Block) -> Array:
+        block, _, costs = self._inside(block)
+        return self.hinges.pull(block, costs * self.hinges.leads(vector, block))
+
+    def slopes(self, step: Array, lengths: Array, block: Block) -> Array:
+        shortfalls, rates = 1 - self.hinges.leads(self.x, block), self.hinges.leads(step, block)
+        ever = (shortfalls > 0) | (shortfalls > lengths[-1] * rates)
+        pulls = (self._costs(block) * rates)[ever]
+        shortfalls, rates, n = shortfalls[ever], rates[ever], len(lengths) + 1
+        with np.errstate(divide="ignore", over="ignore"):
+            bins = np.searchsorted(lengths, shortfalls / rates)
+        # A term counts up to its kink if it falls, and from there on if it rises.
+        bins[rates < 0] += n
+        lines = []
+        for part in (pulls * shortfalls, pulls * rates):
+            falling, rising = np.bincount(bins, part, 2 * n).reshape(2, n)
+            lines.append(np.cumsum(falling[:0:-1])[::-1] + np.cumsum(rising[:-1]))
+        kinks = np.bincount(bins % n, minlength=n)[:-1]
+        return np.array([lines[1] * lengths - lines[0], lines[1], kinks])
+
+    def dual_weights(self, factors: Array, block: Block) -> list[tuple[Array, Array]]:
+        block, shortfalls, costs = self._inside(block)
+        duals = factors[self.hinges.pairs(block)] * (costs * shortfalls)
+        rows, terms = np.nonzero(duals)
+        return [(block.ids[rows] * duals.shape[1] + terms, duals[rows, terms])]
+
+    def _costs(self, block: Block) -> Array:
+        return np.minimum(self.cost * weights_of(block), self.cap)[:, None]
+
+    def _inside(self, block: Block) -> tuple[Block, Array, Array]:
+        """The rows inside some margin, each term's shortfall, and its cost if it is inside."""
+        with np.errstate(invalid="ignore"):
+            shortfalls = 1 - self.hinges.leads(self.x, block)
+            if not np.isfinite(shortfalls.sum()):
+                reject_non_finite(block)
+        positions = np.flatnonzero((shortfalls > -KINK).any(axis=1))
+        block, shortfalls = block.select(positions), shortfalls[positions]
+        return block, np.maximum(shortfalls, 0.0), self._costs(block) * (shortfalls > -KINK)
 
 
-def _inside(hinges: Hinges, x: Array, block: Block) -> tuple[Block, Array, Array]:
-    """The rows inside some margin, each term's shortfall, and its weight if it has a shortfall."""
-    with np.errstate(invalid="ignore"):
-        shortfalls = 1 - hinges.leads(x, block)
-        if not np.isfinite(shortfalls.sum()):
-            reject_non_finite(block)
-    positions = np.flatnonzero((shortfalls > 0).any(axis=1))
-    block, shortfalls = block.select(positions), np.maximum(shortfalls[positions], 0.0)
-    return block, shortfalls, weights_of(block)[:, None] * (shortfalls > 0)
+def _total_and_heaviest(block: Block) -> tuple[float, float]:
+    return float(block.side["weight"].sum()), float(block.side["weight"].max())
 
 
-def _expand(hinges: Hinges, x: Array, forms_hessian: bool, block: Block) -> tuple[Array, ...]:
-    """The losses' pull on x; two moments for each class and rival; the Hessian or its diagonal."""
-    block, shortfalls, weights = _inside(hinges, x, block)
-    pairs, duals = hinges.pairs(block).ravel(), weights * shortfalls
-    # Pairwise sums over sorted runs keep the digits that a running sum would lose.
-    order = np.argsort(pairs.astype(np.min_scalar_type(hinges.n_classes**2)), kind="stable")
-    counts = np.bincount(pairs, minlength=hinges.n_classes**2)
-    starts = (np.cumsum(counts) - counts)[counts > 0]
-    flows, squares = np.zeros((2, len(counts)))
-    flows[counts > 0] = np.add.reduceat(duals.ravel()[order], starts)
-    squares[counts > 0] = np.add.reduceat((duals * shortfalls).ravel()[order], starts)
-    second = hinges.second_moments(block, weights, forms_hessian)
-    return hinges.pull(block, duals), flows, squares, second
-
-
-def _balanced_pull(hinges: Hinges, x: Array, factors: Array, block: Block) -> Array:
-    block, shortfalls, weights = _inside(hinges, x, block)
-    return hinges.pull(block, factors[hinges.pairs(block)] * weights * shortfalls)
-
-
-def _hessian_product(hinges: Hinges, x: Array, vector: Array, block: Block) -> Array:
-    block, _, weights = _inside(hinges, x, block)
-    return hinges.pull(block, weights * hinges.leads(vector, block))
-
-
-def _slopes(hinges: Hinges, x: Array, step: Array, lengths: Array, block: Block) -> Array:
-    shortfalls, rates = 1 - hinges.leads(x, block), hinges.leads(step, block)
-    ever = (shortfalls > 0) | (shortfalls > lengths[-1] * rates)
-    pulls = (weights_of(block)[:, None] * rates)[ever]
-    shortfalls, rates = shortfalls[ever], rates[ever]
-    losses = (np.maximum(shortfalls - length * rates, 0.0) for length in lengths)
-    return -np.array([np.einsum("i,i", loss, pulls) for loss in losses])
-
-
-def _dual_weights(
-    hinges: Hinges, x: Array, costs: Array, block: Block
-) -> list[tuple[Array, Array]]:
-    block, shortfalls, weights = _inside(hinges, x, block)
-    duals = costs[hinges.pairs(block)] * weights * shortfalls
-    rows, terms = np.nonzero(duals)
-    return [(block.ids[rows] * duals.shape[1] + terms, duals[rows, terms])]
+def _merge_weights(first: tuple[float, float], second: tuple[float, float]) -> tuple[float, float]:
+    return first[0] + second[0], max(first[1], second[1])
