@@ -40,7 +40,8 @@ class DaskTable(Table):
 
             self.header = make_meta(X)
         # What the shape and the type decide is refused now, in the words used for any array.
-        as_matrix(np.zeros((array.shape[0] != 0, array.shape[1]), array.dtype), estimator=estimator)
+        shape = int(array.shape[0] != 0), array.shape[1]
+        as_matrix(np.zeros(shape, array.dtype), estimator=estimator)
         self._X = array.map_blocks(_as_readable, meta=np.empty((0, 0)))
 
     @property
@@ -63,12 +64,8 @@ class DaskTable(Table):
         if array.chunks[0] != lengths:
             array = array.rechunk({0: lengths}, method="tasks")
         blank = check(np.ones((1, *array.shape[1:]), _plain(array.dtype)), 1)[:0]
-        return array.map_blocks(
-            partial(_checked, check, blank),
-            chunks=(lengths, *blank.shape[1:]),
-            drop_axis=[1] if blank.ndim < array.ndim else [],
-            meta=blank,
-        )
+        array = array if blank.ndim == array.ndim else array[:, 0]
+        return array.map_blocks(partial(_checked, check, blank), meta=blank)
 
     def map(self, function: Callable[[Block], Array]) -> Any:
         with np.errstate(all="ignore"):
@@ -115,7 +112,7 @@ class DaskTable(Table):
 def _as_array(collection: Any, name: str, convert: Callable[[Any], Any]) -> Any:
     if isinstance(collection, da.Array):
         return collection
-    if hasattr(collection, "to_dask_array"):
+    if hasattr(type(collection), "to_dask_array"):
         return collection.map_partitions(convert) if collection.ndim else da.ones(())
     raise TypeError(
         f"{name} must be a Dask array, data frame or series, got a lazy "
@@ -128,7 +125,8 @@ def _distributed(values: Array, lengths: tuple[int, ...]) -> Any:
     name, rest = f"skminmax-side-{uuid4().hex}", (0,) * (values.ndim - 1)
     edges = pairwise(np.cumsum((0, *lengths)))
     graph = {(name, at, *rest): values[first:last] for at, (first, last) in enumerate(edges)}
-    return da.Array(graph, name, (lengths, *values.shape[1:]), meta=values[:0]).persist()
+    chunks = (lengths, *((width,) for width in values.shape[1:]))
+    return da.Array(graph, name, chunks, meta=values[:0]).persist()
 
 
 def _plain(dtype: np.dtype) -> Any:

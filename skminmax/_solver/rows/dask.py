@@ -17,7 +17,6 @@ from uuid import uuid4
 import dask
 import dask.array as da
 import numpy as np
-from dask.blockwise import BlockwiseDepDict
 
 from ..arrays import Array, Matrix
 from ..kernels.passes import limit_threads
@@ -132,6 +131,13 @@ class DaskRows(Rows):
                 return chunks
             wanted *= 2
 
+    def _places(self, picks: dict[int, Array]) -> Any:
+        """A Dask array whose chunks are the places of the rows' chunks."""
+        name = f"skminmax-place-{uuid4().hex}"
+        runs = enumerate(zip(self._starts.tolist(), self._lengths.tolist(), strict=True))
+        graph = {(name, at): _Place(*run, picks.get(at)) for at, run in runs}
+        return da.Array(graph, name, self._X.chunks[:1], meta=np.empty(0, dtype=object))
+
     def _sweep(
         self,
         task: Callable[[Block], T],
@@ -145,11 +151,7 @@ class DaskRows(Rows):
             read = int(self._lengths[chunks].sum())
             self.rows_read += read
             self._tally.rows += read
-        places = {
-            (at,): _Place(int(start), int(length), picks.get(at) if picks else None)
-            for at, (start, length) in enumerate(zip(self._starts, self._lengths, strict=True))
-        }
-        arguments = [BlockwiseDepDict(places, numblocks=(len(places),)), "i"]
+        arguments = [self._places(picks or {}), "i"]
         arguments += [self._X, "ij"] if features else [None, None]
         for array in self._side.values():
             arguments += [array, "ij"[: array.ndim]]

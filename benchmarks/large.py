@@ -1,0 +1,279 @@
+"""Fit more rows than fit in memory: lazily generated ones on a Dask cluster, and a memory map.
+
+examples:
+  python -m benchmarks.large                   30 GB on Dask, and a file of 4 GB
+  python -m benchmarks.large --gigabytes 1     a quick look
+
+Tables go to standard output as reStructuredText, progress to standard error. The exit status is 1
+if a fit was not proven or a limit on memory or traffic was missed.
+"""
+
+import argparse
+import math
+import pickle
+import sys
+import tempfile
+import time
+import tracemalloc
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from distributed import Client, LocalCluster
+from sklearn.base import clone
+
+from skminmax import HardMarginSVM, MaxLossRegressor, MinimumEnclosingBall, NotSeparableWarning
+
+from .isolation import _peak_bytes
+from .report import Table, dimensions, duration, judgement, machine, megabytes, rounded
+
+FEATURES = 20
+ROW_BYTES = 8 * FEATURES
+RUN_ROWS = 5_000  # rows with one seed, so that the data does not depend on its chunks
+CHUNK_ROWS = 400_000
+CLIENT_LIMIT, WORKER_LIMIT, ALLOCATION_LIMIT = 1e9, 2e9, 500e6
+TRAFFIC_GROWTH = 1.25  # which worst rows a pass returns depends a little on the chunks
+NORMAL = np.cos(np.arange(FEATURES))
+
+
+@dataclass(frozen=True)
+class Case:
+    """An estimator, and how the last column of `generate` becomes its y."""
+
+    name: str
+    model: Any
+    y: str | None = None
+
+
+HARD_CASES = [
+    Case("ball", MinimumEnclosingBall()),
+    Case("hard margin", HardMarginSVM(), "separable"),
+    Case("Chebyshev", MaxLossRegressor(), "target"),
+]
+SOFT_CASES = [
+    Case("soft ball", MinimumEnclosingBall(contamination=0.001)),
+    Case("soft margin", HardMarginSVM(), "overlapping"),
+]
+
+
+def generate(y: str | None, first: int, count: int) -> np.ndarray:
+    """Independent rows, uniform in the unit cube, and in one more column their y.
+
+    A target is linear with uniform noise. Labels are the sides of a plane, and either the classes
+    are then moved a little apart or the plane is blurred by the noise.
+    """
+    data = np.empty((count, FEATURES + 1))
+    for start in range(0, count, RUN_ROWS):
+        run = data[start : start + RUN_ROWS]
+        np.random.Generator(np.random.SFC64(first + start)).random(out=run)
+        if y is None:
+            continue
+        heights, noise = run[:, :-1] @ NORMAL - NORMAL.sum() / 2, run[:, -1] - 0.5
+        if y == "separable":
+            run[:, -1] = heights > 0
+            run[:, 0] += 0.01 * run[:, -1]
+        else:
+            run[:, -1] = heights + noise if y == "target" else heights + noise > 0
+    return data
+
+
+def lazy_data(case: Case, n_rows: int, chunk_rows: int) -> tuple[Any, Any]:
+    def chunk(block_info: dict) -> np.ndarray:
+        first, last = block_info[None]["array-location"][0]
+        return generate(case.y, first, last - first)
+
+    chunks = da.core.normalize_chunks((chunk_rows, -1), (n_rows, FEATURES + 1))
+    data = da.map_blocks(chunk, chunks=chunks, meta=np.empty((0, 0)))
+    return data[:, :-1], None if case.y is None else data[:, -1]
+
+
+class MeteredClient(Client):
+    """Counts the bytes of every result that it fetches, as pickled."""
+
+    received = 0
+
+    def gather(self, *args: Any, **options: Any) -> Any:
+        results = super().gather(*args, **options)
+        self.received += len(pickle.dumps(results, protocol=5))
+        return results
+
+
+@contextmanager
+def cluster(workers: int) -> Iterator[MeteredClient]:
+    with (
+        LocalCluster(
+            n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        ) as local,
+        MeteredClient(local) as client,
+    ):
+        yield client
+
+
+def timed_fit(case: Case, X: Any, y: Any) -> tuple[Any, float]:
+    start = time.perf_counter()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NotSeparableWarning)
+        warnings.filterwarnings("ignore", "The certificate has more than")
+        model = clone(case.model).fit(X, y)
+    seconds = time.perf_counter() - start
+    print(f"{case.name}, {dimensions(X.shape)}: {duration(seconds)}", file=sys.stderr, flush=True)
+    return model, seconds
+
+
+def fit_lazily(
+    client: MeteredClient, case: Case, n_rows: int, chunk_rows: int
+) -> tuple[Any, float, int]:
+    """The model, the seconds, and the bytes that reached the client."""
+    client.received = 0
+    return *timed_fit(case, *lazy_data(case, n_rows, chunk_rows)), client.received
+
+
+def size(n_rows: int) -> str:
+    return f"{dimensions((n_rows, FEATURES))} float64 rows ({rounded(n_rows * ROW_BYTES / 1e9)} GB)"
+
+
+def kilobytes(count: float) -> str:
+    return f"{count / 1e3:,.0f} kB"
+
+
+def scale_table(client: MeteredClient, cases: list[Case], n_rows: int, chunk_rows: int) -> Table:
+    table = Table(
+        "scale",
+        f"{size(n_rows)}, generated anew for each pass in chunks of {chunk_rows:,}, on "
+        f"{len(client.nthreads())} worker processes of one thread. Memory is the peak resident "
+        "size up to the end of that fit, and the client's includes the scheduler's. The limits "
+        f"are {megabytes(CLIENT_LIMIT)} for the client and {megabytes(WORKER_LIMIT)} for a worker.",
+        ["Fit", "Time", "Passes", "Gap", "Sent to client", "Client", "Largest worker", "Limits"],
+    )
+    for case in cases:
+        model, seconds, received = fit_lazily(client, case, n_rows, chunk_rows)
+        own, worker = _peak_bytes(), max(client.run(_peak_bytes).values())
+        table.add(
+            case.name,
+            duration(seconds),
+            f"{model.n_passes_:.1f}",
+            f"{model.gap_:.0e}",
+            kilobytes(received),
+            megabytes(own),
+            megabytes(worker),
+            judgement(model.converged_ and own < CLIENT_LIMIT and worker < WORKER_LIMIT),
+        )
+    return table
+
+
+def traffic_table(client: MeteredClient, n_rows: int, chunk_rows: int) -> Table:
+    sizes = chunk_rows // 4, chunk_rows
+    table = Table(
+        "traffic",
+        f"What reaches the client in a fit on {size(n_rows)}, by the rows in a chunk. The soft "
+        "fits include their certificate, if it is gathered.",
+        ["Fit"]
+        + [f"{what} at {rows:,}" for rows in sizes for what in ("Passes", "Sent")]
+        + ["No growth"],
+    )
+    for case in HARD_CASES + SOFT_CASES:
+        cells, rates, proven = [], [], True
+        for rows in sizes:
+            model, _, received = fit_lazily(client, case, n_rows, rows)
+            cells += [f"{model.n_passes_:.1f}", kilobytes(received)]
+            rates.append(received / model.n_passes_)
+            proven &= model.converged_
+        table.add(case.name, *cells, judgement(proven and rates[1] <= TRAFFIC_GROWTH * rates[0]))
+    return table
+
+
+def memory_map_table(n_rows: int, directory: Path | None) -> Table:
+    table = Table(
+        "memory map",
+        f"{size(n_rows)} in a memory-mapped file. Allocations are the peak that tracemalloc sees, "
+        f"with the predictions themselves, and their limit is {megabytes(ALLOCATION_LIMIT)}.",
+        ["Fit", "Time", "Passes", "Gap", "Allocated in fit", "In predict", "Limit"],
+    )
+    with tempfile.TemporaryDirectory(dir=directory) as folder:
+        for case in HARD_CASES:
+            X, y = _write(Path(folder), case, n_rows)
+            tracemalloc.start()
+            model, seconds = timed_fit(case, X, y)
+            fitting = tracemalloc.get_traced_memory()[1]
+            tracemalloc.reset_peak()
+            model.predict(X)
+            predicting = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+            del X, y
+            table.add(
+                case.name,
+                duration(seconds),
+                f"{model.n_passes_:.1f}",
+                f"{model.gap_:.0e}",
+                megabytes(fitting),
+                megabytes(predicting),
+                judgement(model.converged_ and max(fitting, predicting) < ALLOCATION_LIMIT),
+            )
+    return table
+
+
+def _write(folder: Path, case: Case, n_rows: int) -> tuple[np.memmap, np.memmap | None]:
+    with open(folder / "X", "wb") as X, open(folder / "y", "wb") as y:
+        for first in range(0, n_rows, CHUNK_ROWS):
+            data = generate(case.y, first, min(CHUNK_ROWS, n_rows - first))
+            X.write(data[:, :-1].tobytes())
+            y.write(data[:, -1].tobytes())
+    return (
+        np.memmap(folder / "X", np.float64, "r", shape=(n_rows, FEATURES)),
+        np.memmap(folder / "y", np.float64, "r") if case.y else None,
+    )
+
+
+def _rows(gigabytes: float) -> int:
+    return max(RUN_ROWS, math.ceil(gigabytes * 1e9 / ROW_BYTES))
+
+
+def _chunk_rows(n_rows: int) -> int:
+    """Whole runs in a quarter of a chunk, and a few chunks even in little data."""
+    step = 4 * RUN_ROWS
+    return min(CHUNK_ROWS, max(step, n_rows // 4 // step * step))
+
+
+def main(arguments: list[str]) -> int:
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks.large",
+        description=__doc__,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add(
+        "--gigabytes",
+        type=float,
+        default=30.0,
+        help="of lazy rows. The file has 2/15 of that, and traffic is compared on 1/30 of it "
+        "(default: %(default)s)",
+    )
+    add("--workers", type=int, default=2, help="processes (default: %(default)s)")
+    add("--soft", action="store_true", help="fit the two soft problems at the full size too")
+    add("--directory", type=Path, help="for the file (default: the temporary directory)")
+    options = parser.parse_args(arguments)
+
+    print(f"Measured on {machine()}.\n")
+    many, few = _rows(options.gigabytes), _rows(options.gigabytes / 30)
+    cases = HARD_CASES + SOFT_CASES if options.soft else HARD_CASES
+    tables = []
+
+    def show(table: Table) -> None:
+        tables.append(table)
+        print(table.as_rst(), flush=True)
+
+    with cluster(options.workers) as client:
+        show(scale_table(client, cases, many, _chunk_rows(many)))
+        show(traffic_table(client, few, _chunk_rows(few)))
+    # Last, since the pages of a mapped file count towards the peak resident size.
+    show(memory_map_table(_rows(options.gigabytes * 2 / 15), options.directory))
+    return int(any(row[-1] != judgement(True) for table in tables for row in table.rows))
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
