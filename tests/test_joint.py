@@ -193,7 +193,7 @@ def test_soft_margin_agrees_with_clarabel(container, fit_intercept, forms_hessia
     constraints = np.c_[-A, -np.eye(len(A))]
     x, value = quadratic_programme(curvature, 0 * curvature, constraints, -np.ones(len(A)))
     with pytest.warns(NotSeparableWarning, match="separates the 4 classes") as caught:
-        model = fit(container(X), y, weights, C=0.7, fit_intercept=fit_intercept, eps=1e-13)
+        model = fit(container(X), y, weights, C=0.7, fit_intercept=fit_intercept, eps=1e-16)
     assert caught[0].filename == __file__
     check_witness(model.overlap_weights_.toarray(), X, y, fit_intercept)
     assert_allclose(soft_bounds(model, X, y, weights), value, rtol=1e-9)

@@ -107,14 +107,15 @@ class Newton(Model):
             self._idle = 0
         self._prox = prox
         weight = 0.0 if prox is None else prox.weight * self._stiffness
-        pull = np.zeros_like(self._x) if prox is None else weight * (self._x - prox.center)
+        pull = 0.0 if prox is None else weight * (self._x - prox.center)
         gradient = self._expansion.gradient + pull
         step = self._problem.without_drift(self._solve(-gradient, weight))
         decrease = -_dot(gradient, step)
-        self._arrived = not decrease > EPSILON * self._expansion.value
         self._length = 0.0
         if decrease > 0:
-            self._length = self._line_search(step, _dot(pull, step), _dot(weight * step, step))
+            self._length = self._line_search(step, -decrease, _dot(weight * step, step))
+        gain = decrease * (1.0 if self._length > EPSILON else self._length)
+        self._arrived = not gain > EPSILON * self._expansion.value
         return self._x + self._length * step if self._length else self._x
 
     def refine(self, x: Array) -> bool:
@@ -132,9 +133,10 @@ class Newton(Model):
         if self._prox is not None:
             return not stuck
         stationary = self._expansion.stationary and self._stiffness == 1
+        if problem.gap <= self._monitor.eps and self._expansion.hessian is None:
+            return False  # the steps that are left would cost as many passes again
         if problem.gap <= self._monitor.eps or problem.at_rounding_level:
-            # Steps are cheap enough to go on to the exact minimiser only if the Hessian is formed.
-            return not (stuck or stationary or self._expansion.hessian is None)
+            return not (stuck or stationary)
         problem.polished = stuck and stationary
         return not problem.polished and self._idle <= IDLE_STEPS
 
@@ -152,23 +154,22 @@ class Newton(Model):
         offset = self._x - prox.center
         return value + _dot(prox.weight * self._stiffness * offset, offset) / 2
 
-    def _line_search(self, step: Array, pull: float, bend: float) -> float:
-        """Where the derivative, which is piecewise linear and rises, crosses zero."""
+    def _line_search(self, step: Array, slope: float, bend: float) -> float:
+        """Where the derivative, which rises from `slope` and is piecewise linear, crosses zero."""
         lengths = STEP_LENGTHS
         for _ in range(6):
             slopes, bends, kinks = self._problem.slopes_along(
                 self._x, self._stiffness, step, lengths
             )
-            slopes += pull + bend * lengths
-            at = int(np.argmax(slopes >= 0)) if (slopes >= 0).any() else len(lengths)
-            if at in (0, len(lengths)):
-                return float(lengths[min(at, len(lengths) - 1)])
+            slopes = (slopes - slopes[0]) + slope + bend * lengths
+            if not (at := int(np.argmax(slopes >= 0))):
+                return float(lengths[-1])
             (low, high), (before, after) = lengths[at - 1 : at + 1], slopes[at - 1 : at + 1]
             length = low + (high - low) * (before / (before - after))
             # The chord stops short of a stiff kink, which the next step would then meet again.
             if after < (bends[at] + bend) * (high - length):
                 length = high - after / (bends[at] + bend)
-            if kinks[at] <= 1 or after * (high - low) <= -slopes[0] * low / 8:
+            if kinks[at] <= 1 or after * (high - low) <= -slope * low / 8:
                 break
             lengths = np.append(0.0, low + (high - low) * ZOOM)
         return float(length)
@@ -180,7 +181,7 @@ class Newton(Model):
         scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
         size = norm(scale * right) or 1.0
         right, noise = scale * right / size, scale * expansion.noise / size
-        extra = weight * scale * scale + EPSILON**2
+        extra = weight * scale * scale + EPSILON ** (1 if expansion.hessian is None else 2)
 
         def product(vector: Array) -> Array:
             return scale * expansion.product(scale * vector) + extra * vector

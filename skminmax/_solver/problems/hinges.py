@@ -12,9 +12,10 @@ from scipy.linalg import lstsq
 from scipy.linalg.blas import dsyrk
 
 from ..arrays import EPSILON, Array, Matrix, column_squares, gram, scale_rows
+from ..kernels.passes import limit_threads
 from ..rows import Block, Frame
 
-ENTRIES_PER_RUN = 2**17  # of a block that are shifted at once, so that they stay in cache
+ENTRIES_PER_RUN = 2**18  # of a block that are shifted at once, so that they stay in cache
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,13 @@ class Hinges:
         """The positions and the points in the frame of a few rows at a time."""
         size = max(256, len(block) if block.sparse else ENTRIES_PER_RUN // len(self.frame.shift))
         for at, run in enumerate(block.split(size)):
-            yield slice(at * size, (at + 1) * size), run.matrix(self.frame.shift, self.frame.unit)
+            # BLAS takes each run next, and two teams of threads that take turns wait on each other.
+            threads = limit_threads(1)
+            try:
+                points = run.matrix(self.frame.shift, self.frame.unit)
+            finally:
+                limit_threads(threads)
+            yield slice(at * size, (at + 1) * size), points
 
 
 @dataclass(frozen=True)
