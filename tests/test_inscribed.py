@@ -152,6 +152,26 @@ def test_agrees_with_highs(m, d, density, shrink):
 def test_degenerate_polyhedra():
     for seed in range(200):
         check_degenerate_polyhedron(seed)
+    check_degenerate_polyhedron(4027, eps=1e-15)  # the centre moves far after the weights are found
+
+
+@pytest.mark.parametrize("offset", [0, 1e8])
+def test_many_rows_with_ties_equalities_and_no_end(offset):
+    rng = np.random.default_rng(0)
+    A, E = rng.standard_normal((2000, 10)), rng.standard_normal((5, 10))
+    rotation = np.linalg.qr(rng.standard_normal((10, 10)))[0]
+    slack = rng.uniform(0.1, 1, 2000)
+    for normals, slacks, status, radius in [
+        (A, np.linalg.norm(A, axis=1), "optimal", 1),
+        (np.r_[A, E, -E], np.r_[slack, np.zeros(10)], "optimal", 0),
+        (np.c_[A[:, 1:], np.full(2000, 1e-9)] @ rotation, -slack, "unbounded", np.inf),
+        (np.c_[A[:, 1:], slack > 0.5] @ rotation, slack, "optimal", None),
+    ]:
+        b = normals @ rng.standard_normal(10) * offset + slacks
+        result = inscribed_ball(normals, b)
+        assert_proven(normals, b, result)
+        assert result.status == status
+        assert radius is None or result.radius == pytest.approx(radius, rel=1e-5, abs=0)
 
 
 @pytest.mark.parametrize("width, status", [(1e-12, "optimal"), (0, "optimal"), (-1e-12, "empty")])

@@ -56,12 +56,13 @@ class InscribedBall(Polyhedral):
         if not np.abs(distances).max() < 1e300:
             raise ValueError("A plane is too far from the origin for float64. Scale b down.")
         self._stretch = np.array([unit_for(extent) if extent < 0.5 else 1.0 for extent in extents])
-        # The first steps are as long as the way to the nearest plane, or to the far side of all.
+        # The unit of length is the way to the nearest plane, or to the one that is most violated.
         nearest = np.abs(distances[distances != 0]).min(initial=np.abs(distances).max())
         self._unit = unit_for(max(nearest, -distances.min(), 1e-100 * distances.max()))
         self._scale = float(np.abs(distances).max()) or 1.0
         self._radius = 4.0
-        self._errors = [0.0, 0.0]  # of the lower and of the upper bound
+        self._lower_error = 0.0
+        self._imbalance, self._upper_noise = np.zeros(len(self.best)), 0.0  # of the certificate
 
         # A row of zeros holds everywhere or nowhere.
         planes = Block(A.X, side={"length": self._lengths, "distance": distances})
@@ -110,6 +111,11 @@ class InscribedBall(Polyhedral):
     def is_zero(self) -> bool:
         return self.answer <= 4 * self.rounding and self.at_rounding_level
 
+    @property
+    def at_rounding_level(self) -> bool:
+        # Stricter than usual, since bounds that have met around 0 pass for a flat set.
+        return self.upper - self.lower <= 16 * self.rounding
+
     def is_solved(self, eps: float) -> bool:
         return self.is_infinite or super().is_solved(eps)
 
@@ -128,21 +134,21 @@ class InscribedBall(Polyhedral):
         errors = 2 * EPSILON * (abs(cuts.slopes) @ np.abs(x) + np.abs(cuts.offsets)) / self._unit
         error = float((worst.values + lower + errors).max())
         # A point does not count as deeper for the rounding that comes with being far away.
-        if lower - error > self.lower - self._errors[0]:
+        if lower - error > self.lower - self._lower_error:
             self.lower, self.point, self.best = lower, point, x
-            self._errors[0] = error
-            self.rounding = sum(self._errors)
+            self._lower_error = error
+            self.rounding = error + self._upper_error(self._imbalance, self._upper_noise)
         return cuts
 
     def certify(self, keys: Array, weights: Array, slope: Array, offset: float) -> None:
         if not (len(keys) and np.abs(slope).max() <= BALANCED):
             return
-        upper = -offset / self._unit
-        error = 2 * EPSILON * float(weights @ np.abs(self._distances[keys]))
-        error += float(np.abs(slope) @ np.abs(self.best)) / self._unit
-        if upper + error <= self.upper + self._errors[1]:
-            self.upper, self._errors[1] = upper, error
-            self.rounding = sum(self._errors)
+        upper, imbalance = -offset / self._unit, np.abs(slope)
+        noise = 2 * EPSILON * float(weights @ np.abs(self._distances[keys]))
+        error = self._upper_error(imbalance, noise)
+        if upper + error <= self.upper + self._upper_error(self._imbalance, self._upper_noise):
+            self.upper, self._imbalance, self._upper_noise = upper, imbalance, noise
+            self.rounding = self._lower_error + error
             self.certificate = Certificate(keys, weights / self._lengths[keys])
 
     def try_direction(self, step: Array) -> None:
@@ -157,6 +163,10 @@ class InscribedBall(Polyhedral):
 
     def exact_model(self, monitor: Monitor) -> Model:
         return Settled() if self.is_infinite else GrowingSteps(self, monitor)
+
+    def _upper_error(self, imbalance: Array, noise: float) -> float:
+        """What the weights leave of the normals counts for more, the farther out the centre is."""
+        return noise + float(imbalance @ np.abs(self.best)) / self._unit
 
     def _cuts(self, block: Block) -> Cuts:
         normals = scale_rows(block.matrix(), 1 / block.side["length"])

@@ -81,7 +81,7 @@ def follow_path(
     m, d = conditions.slopes.shape
     with np.errstate(all="ignore"):  # a step that overflows ends the path
         best = last = start or _cold_start(conditions)
-        tried = None
+        tried = np.zeros(0, dtype=bool)
         for iterate in _steps(conditions, best, interrupted):
             best = iterate if iterate.error < best.error else best
             # Of a variable and its partner, the one that is bound for 0 shrinks faster.
