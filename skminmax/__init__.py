@@ -1,7 +1,9 @@
 """Minimise the worst case over a data set, and prove how good the answer is."""
 
 from ._ball import MinimumEnclosingBall
+from ._display import ConvergenceDisplay
 from ._games import solve_game
+from ._inscribed import inscribed_ball
 from ._minimize import minimize_max
 from ._regression import MaxLossRegressor
 from ._svm import HardMarginSVM
@@ -10,11 +12,13 @@ from .exceptions import NotSeparableError, NotSeparableWarning
 __version__ = "0.1.0"
 
 __all__ = [
+    "ConvergenceDisplay",
     "HardMarginSVM",
     "MaxLossRegressor",
     "MinimumEnclosingBall",
     "NotSeparableError",
     "NotSeparableWarning",
+    "inscribed_ball",
     "minimize_max",
     "solve_game",
 ]
