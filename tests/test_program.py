@@ -1,10 +1,15 @@
 """The subproblem's solvers, against Clarabel and against their own duals."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
-from skminmax._solver.quadratic import Program
+from skminmax._solver.quadratic import Program, choose, solve_program
+from skminmax._solver.quadratic.descent import solve_by_descent
+from skminmax._solver.quadratic.gram import solve_by_gram
 from skminmax._solver.quadratic.pivoting import solve_by_pivots
 
 from .references import quadratic_programme
@@ -58,3 +63,47 @@ def test_pivots_reach_the_minimum(n_groups, capped, ties):
     for _ in range(25):
         program, weights = random_program(rng, n_groups, capped, ties)
         assert_solves(program, solve_by_pivots(program, weights, never))
+
+
+def stored_as(program, sparse):
+    return replace(program, slopes=sp.csr_array(program.slopes)) if sparse else program
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize("shape", [(30, 50), (200, 37), (170, 150)])
+@pytest.mark.parametrize("n_groups", [0, 1, 2])
+def test_block_pivots_reach_the_minimum(n_groups, shape, sparse):
+    program, weights = random_program(np.random.default_rng(1), n_groups, shape=shape)
+    solution = solve_by_gram(stored_as(program, sparse), weights, never)
+    assert solution.exact
+    assert_solves(program, solution, 1e-7)
+
+
+def test_what_a_gram_matrix_cannot_resolve_goes_to_orthogonal_pivots():
+    rng = np.random.default_rng(2)
+    m, d = 150, 2 * choose.GRAM_WIDTH
+    slopes = rng.standard_normal((m, 3)) @ rng.standard_normal((3, d))
+    slopes += 1e-9 * rng.standard_normal((m, d))
+    program = Program(slopes, np.zeros(m), np.zeros(m, dtype=np.int8), np.ones(1))
+    start = program.feasible(np.zeros(m))
+    assert not solve_by_gram(program, start, never).exact
+    solution = solve_program(program, start, never)
+    # The nearest point of the hull: no row is on the near side of its plane.
+    square = solution.point @ solution.point
+    assert square > 0
+    assert_allclose((slopes @ solution.point).max(), -square, rtol=1e-4)
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize("accuracy", [1e-3, 1e-10])
+@pytest.mark.parametrize("n_groups", [0, 1, 2])
+def test_descent_reaches_the_accuracy_that_it_claims(n_groups, accuracy, sparse):
+    program, weights = random_program(np.random.default_rng(3), n_groups, shape=(60, 150))
+    solution, reached = solve_by_descent(stored_as(program, sparse), weights, never, accuracy, 1e4)
+    assert reached
+    assert_solves(program, solution, 2 * accuracy * abs(reference_minimum(program)) + 1e-8)
+
+
+def test_descent_says_when_it_ran_out_of_sweeps():
+    program, weights = random_program(np.random.default_rng(3), 2, shape=(60, 150))
+    assert not solve_by_descent(program, weights, never, 1e-10, 2)[1]

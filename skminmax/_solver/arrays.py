@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .kernels import passes
+from .kernels.gram import row_products
 
 Array: TypeAlias = np.ndarray
 Matrix: TypeAlias = Any  # a 2-D array or a CSR matrix, for which SciPy ships no types
@@ -21,6 +22,19 @@ def stack_rows(matrices: Sequence[Matrix]) -> Matrix:
     return np.concatenate(matrices)
 
 
+def take_rows(matrix: Matrix, rows: Array, more: Matrix | None = None) -> Matrix:
+    """``matrix[rows]`` and below them the rows of `more`, with one copy if they are dense."""
+    if not _is_large_and_dense(matrix) or sp.issparse(more):
+        return matrix[rows] if more is None else stack_rows([matrix[rows], more])
+    out = np.empty((len(rows) + (0 if more is None else len(more)), matrix.shape[1]))
+    zeros, ones = np.zeros(matrix.shape[1]), np.ones(len(out))
+    if len(rows):
+        passes.gather(matrix, rows, zeros, ones, out[: len(rows)])
+    if len(out) > len(rows):
+        passes.gather(more, None, zeros, ones, out[len(rows) :])
+    return out
+
+
 def to_dense(matrix: Matrix) -> Array:
     return matrix.toarray() if sp.issparse(matrix) else matrix
 
@@ -29,7 +43,11 @@ def squared_norms(matrix: Matrix) -> Array:
     if sp.issparse(matrix):
         squares = sp.csr_array((matrix.data**2, matrix.indices, matrix.indptr), shape=matrix.shape)
         return squares @ np.ones(matrix.shape[1])
-    return np.einsum("ij,ij->i", matrix, matrix)
+    if not _is_large_and_dense(matrix):
+        return np.einsum("ij,ij->i", matrix, matrix)
+    out, zeros = np.empty(len(matrix)), np.zeros(matrix.shape[1])
+    passes.sums(matrix, None, zeros, zeros + 1, True, out)
+    return out
 
 
 def column_squares(matrix: Matrix) -> Array:
@@ -42,6 +60,16 @@ def column_squares(matrix: Matrix) -> Array:
 def gram(matrix: Matrix) -> Array:
     """``matrix.T @ matrix``, dense."""
     return to_dense(matrix.T @ matrix)
+
+
+def cross_products(A: Matrix, left: Array, B: Matrix, right: Array) -> Array:
+    """``A[left] @ B[right].T``, dense."""
+    if sp.issparse(A):
+        return (A[left] @ B[right].T).toarray(order="C")
+    work = len(left) * len(right) * A.shape[1]
+    if not work:
+        return np.zeros((len(left), len(right)))
+    return row_products(A, left, B, right, passes.thread_count(work // 16))
 
 
 def multiply(matrix: Matrix, vector: Array) -> Array:
@@ -61,7 +89,7 @@ def combine(weights: Array, matrix: Matrix) -> Array:
 
 
 def _is_large_and_dense(matrix: Matrix) -> bool:
-    return isinstance(matrix, np.ndarray) and matrix.size > 100_000
+    return isinstance(matrix, np.ndarray) and matrix.size > 200_000
 
 
 def column_extents(matrix: Matrix, rows: Array | None = None) -> Array:

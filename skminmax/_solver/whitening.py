@@ -10,9 +10,10 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import lapack, qr, solve_triangular, svd
 
-from .arrays import EPSILON, Array, column_extents, gram, scale_rows, to_dense, unit_for
+from .arrays import EPSILON, Array, Matrix, column_extents, cross_products, norm, to_dense, unit_for
 from .memory import require_memory
 from .rows import Block, Frame, Rows, find_frame
 from .rows.frame import SAMPLE_ROWS, reject_non_finite
@@ -49,6 +50,15 @@ class Whitening:
     factor_unit: float
     spread: Array
     error: float
+
+    def rows(self, points: Matrix) -> Array:
+        """``[p, 1] @ basis`` for each row p of these points in the frame."""
+        if sp.issparse(points):
+            return points @ self.basis[:-1] + self.basis[-1]
+        columns = np.ascontiguousarray(self.basis[:-1].T)
+        rows = cross_products(points, np.arange(len(points)), columns, np.arange(len(columns)))
+        rows += self.basis[-1]
+        return rows
 
 
 def whiten(rows: Rows, fit_intercept: bool, *, orthogonal: bool = False) -> Whitening:
@@ -107,13 +117,19 @@ class _Layout:
     target_unit: Array
     factor_unit: float
 
-    def parts(self, block: Block) -> tuple[Array, Array, Array]:
-        points = block.matrix(self.frame.shift, self.frame.unit)
-        targets = (block.side["target"] - self.target_shift) * self.target_unit
+    def parts(self, block: Block) -> tuple[Array, Matrix, Array]:
+        units, others = self.sides(block)
+        return others[:, :1], block.matrix(self.frame.shift, units), others[:, 1:]
+
+    def sides(self, block: Block) -> tuple[float | Array, Array]:
+        """What the shifted features are multiplied by, and the columns [1, targets]."""
+        others = np.empty((len(block), 1 + len(self.target_unit)))
+        others[:, 0] = 1.0
+        others[:, 1:] = (block.side["target"] - self.target_shift) * self.target_unit
         if "factor" not in block.side:
-            return np.ones((len(block), 1)), points, targets
+            return self.frame.unit, others
         factors = block.side["factor"] * self.factor_unit
-        return factors[:, None], scale_rows(points, factors), scale_rows(targets, factors)
+        return factors * self.frame.unit, others * factors[:, None]
 
 
 def _ranges(block: Block) -> tuple[Array, Array, float]:
@@ -151,21 +167,13 @@ def _cholesky_factor(rows: Rows, layout: _Layout, sample: Block, first: int) -> 
 
 
 def _gram(layout: _Layout, block: Block) -> Array:
-    d = block.X.shape[1]
-    width = 1 + d + len(layout.target_unit)
-    products = np.zeros((width, width))
-    thin = np.r_[0, 1 + d : width]
     with np.errstate(over="ignore", invalid="ignore"):
-        for run in block.split(len(block) if block.sparse else max(RUN_ENTRIES // d, 4 * d)):
-            ones, points, targets = layout.parts(run)
-            others = np.hstack([ones, targets])
-            products[1 : 1 + d, 1 : 1 + d] += gram(points)
-            products[thin, 1 : 1 + d] += others.T @ points
-            products[np.ix_(thin, thin)] += others.T @ others
+        products = block.moments(layout.frame.shift, *layout.sides(block))
     if not np.isfinite(products).all():
         reject_non_finite(block)
-    products[1 : 1 + d, thin] = products[thin, 1 : 1 + d].T
-    return products
+    d = block.X.shape[1]
+    order = np.r_[d, :d, d + 1 : len(products)]
+    return products[order][:, order]
 
 
 def _qr_factor(layout: _Layout, first: int, block: Block) -> Array:
@@ -202,6 +210,12 @@ def _independent_basis(
     used = np.flatnonzero(norms > tolerance * sizes)
     if not len(used):
         return np.zeros((d, 0)), np.zeros((0, targets.shape[1])), 1.0
+    if len(used) == d <= len(features):
+        # The columns are triangular already. If they are clearly independent, none need move.
+        inverse, failed = lapack.dtrtri(features[:d] / sizes)
+        if not failed and np.abs(inverse).max() < GRAM_CONDITION:
+            condition = norm(inverse * (norms / sizes)[:, None])
+            return inverse / sizes[:, None], targets[:d], condition
     Q, R, order = qr(features[:, used] / sizes[used], mode="economic", pivoting=True)
     rank = int(np.count_nonzero(np.abs(np.diag(R)) > tolerance))
     basic, others = used[order[:rank]], used[order[rank:]]
@@ -231,7 +245,7 @@ def _right_singular_vectors(basis: Array) -> Array:
 
 
 def _condition(triangle: Array) -> float:
-    return float(np.linalg.norm(lapack.dtrtri(triangle)[0]))
+    return norm(lapack.dtrtri(triangle)[0])
 
 
 def _column_norms(matrix: Array) -> Array:

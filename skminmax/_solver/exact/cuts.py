@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, Matrix, stack_rows
+from ..arrays import Array, Matrix, combine, multiply, take_rows
 from ..problem import Certifier, Problem
 
 
@@ -28,20 +28,22 @@ class Cuts:
         return len(self.keys)
 
     def values(self, x: Array) -> Array:
-        return self.slopes @ x + self.offsets
+        return multiply(self.slopes, x) + self.offsets
 
     def select(self, mask: Array) -> Cuts:
         if mask.all():
             return self
         at = np.flatnonzero(mask)
-        return Cuts(self.keys[at], self.slopes[at], self.offsets[at], self.groups[at])
+        return Cuts(self.keys[at], take_rows(self.slopes, at), self.offsets[at], self.groups[at])
 
-    def join(self, other: Cuts) -> Cuts:
+    def join(self, other: Cuts, keep: Array | None = None) -> Cuts:
+        """These cuts, or those in the mask `keep`, and then the others."""
+        at = np.arange(len(self)) if keep is None else np.flatnonzero(keep)
         return Cuts(
-            np.concatenate([self.keys, other.keys]),
-            stack_rows([self.slopes, other.slopes]),
-            np.concatenate([self.offsets, other.offsets]),
-            np.concatenate([self.groups, other.groups]),
+            np.concatenate([self.keys[at], other.keys]),
+            take_rows(self.slopes, at, other.slopes),
+            np.concatenate([self.offsets[at], other.offsets]),
+            np.concatenate([self.groups[at], other.groups]),
         )
 
 
@@ -56,11 +58,14 @@ class Polyhedral(Problem, Certifier):
         About how many linear functions there are.
     curvature : float, or one per coordinate
         It may be 0, if any set of cuts that holds the first ones is bounded below.
+    held : array
+        The sorted keys of the cuts that the model has already. `scan` need not build those.
     """
 
     n_groups: int = 1
     n_functions: int
     curvature: float | Array = 1.0
+    held: Array = np.zeros(0, dtype=np.int64)
 
     @abstractmethod
     def first_cuts(self, count: int) -> Cuts:
@@ -73,7 +78,11 @@ class Polyhedral(Problem, Certifier):
     def evaluate(self, x: Array) -> None:
         self.scan(x, 1)
 
+    def is_new(self, keys: Array) -> Array:
+        """Which of these keys are not `held`."""
+        return self.held.searchsorted(keys) == self.held.searchsorted(keys, "right")
+
     def certify_cuts(self, support: Cuts, weights: Array) -> None:
-        """`certify`, for an oracle that has the cuts at hand."""
-        slope, offset = weights @ support.slopes, float(weights @ support.offsets)
-        self.certify(support.keys, weights, slope, offset)
+        """`certify`, for an oracle that has the cuts at hand. Some may have no weight."""
+        slope, offset = combine(weights, support.slopes), float((weights * support.offsets).sum())
+        self.certify(support.keys[weights > 0], weights[weights > 0], slope, offset)

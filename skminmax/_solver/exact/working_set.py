@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, norm, scaled_columns
+from ..arrays import EPSILON, Array, norm, scaled_columns, squared_norms
 from ..monitor import Monitor
 from ..problem import Model, Prox
 from ..quadratic import Program, solve_program
@@ -38,8 +38,9 @@ class WorkingSet(Model):
 
     def minimize(self, prox: Prox | None) -> Array:
         self._point = x = self.solve(prox)
-        support = self.cuts.select(self.weights > 0)
-        weights = self.weights[self.weights > 0]
+        used = self.weights > 0
+        used |= 4 * np.count_nonzero(used) > 3 * len(used)  # then a copy is not worth its while
+        support, weights = self.cuts.select(used), self.weights[used]
         for group in range(self.problem.n_groups):
             members = support.groups == group
             weights[members] /= weights[members].sum()
@@ -47,8 +48,9 @@ class WorkingSet(Model):
         return x
 
     def refine(self, x: Array) -> bool:
+        self.problem.held = np.sort(self.cuts.keys)
         found = self.problem.scan(x, self._batch())
-        found = found.select(~np.isin(found.keys, self.cuts.keys))
+        found = found.select(self.problem.is_new(found.keys))
         values = self.cuts.values(x)
         levels = np.zeros(self.problem.n_groups + 1)
         for group in range(self.problem.n_groups):
@@ -65,6 +67,8 @@ class WorkingSet(Model):
             self._accuracy = target if self._accuracy > target else 0.0
             return not (self._exact or finest)
         self._take(found, levels[self.cuts.groups] - values)
+        if 50 * violated < len(self.cuts) or len(self.cuts) == self.problem.n_functions:
+            self._accuracy = min(self._accuracy, self.monitor.eps / 4)
         return True
 
     def solve(self, prox: Prox | None) -> Array:
@@ -102,8 +106,11 @@ class WorkingSet(Model):
 
     def _batch(self) -> int:
         """How many cuts to ask a pass for: as many as cost less to solve on than to find."""
-        n = self.problem.n_functions
-        return max(128, min(n // 100, 1024), int(np.count_nonzero(self.weights)))
+        n, support = self.problem.n_functions, int(np.count_nonzero(self.weights))
+        if 10 * support > 9 * len(self.weights):
+            # Nearly every cut is active, so the support is probably far larger.
+            support = max(support, min(16 * support, 2 * self.cuts.slopes.shape[1]))
+        return max(128, min(n // 100, 1024), support)
 
     def _take(self, found: Cuts, slack: Array) -> None:
         """Add cuts, and let the slackest go. The room for those grows, so none cycles forever."""
@@ -114,7 +121,7 @@ class WorkingSet(Model):
         if len(idle) > room:
             idle = idle[np.argpartition(slack[idle], room)[:room]]
         keep[idle] = True
-        self.cuts = self.cuts.select(keep).join(found)
+        self.cuts = self.cuts.join(found, keep)
         self.weights = np.concatenate([self.weights[keep], np.zeros(len(found))])
 
 
@@ -124,6 +131,10 @@ def _count_violated(cuts: Cuts, x: Array, levels: Array) -> int:
     suspects = excess > 0
     if not suspects.any():
         return 0
+    # Most excesses are far above any rounding, and need no look at the size of each term.
+    sizes = np.sqrt(squared_norms(cuts.slopes)) * norm(x) + np.abs(cuts.offsets)
+    clear = excess > np.maximum(2 * EPSILON * sizes, 1e-150)
+    suspects &= ~clear
     cuts = cuts.select(suspects)
     noise = 2 * EPSILON * (abs(cuts.slopes) @ np.abs(x) + np.abs(cuts.offsets))
-    return int(np.count_nonzero(excess[suspects] > noise))
+    return int(np.count_nonzero(clear) + np.count_nonzero(excess[suspects] > noise))

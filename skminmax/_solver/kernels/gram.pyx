@@ -13,53 +13,51 @@ dependent rows in, and the ratio test then sends one of them out.
 
 import numpy as np
 
+from cython.parallel cimport prange
 from libc.math cimport isfinite, sqrt
 from libc.stdint cimport int8_t, int64_t
 from libc.string cimport memcpy, memmove
-from scipy.linalg.cython_blas cimport daxpy, ddot, dgemm, drot, dsyrk, dtrsm, dtrsv
-from scipy.linalg.cython_lapack cimport dpotrf
+from scipy.linalg.cython_blas cimport daxpy, ddot, dgemm, drot, dtrsv
+
+
+cdef extern from "gram.h" nogil:
+    enum: TILE
+    void scattered_products(const double *, const int64_t *, Py_ssize_t, const double *,
+                            const int64_t *, Py_ssize_t, Py_ssize_t, double *)
+
 
 cdef double EPSILON = np.finfo(np.float64).eps
 cdef int ONE = 1
 
-# BLAS threads spin for long after their work, and slow the next pass over the data by more than
-# they gain on a small matrix. So small work goes to BLAS in pieces that it does not thread.
+# The threads of BLAS and those of the passes spin after their work, and so hold each other up. The
+# factor therefore goes to BLAS in pieces that are too small to be threaded.
 cdef enum:
-    THREADED_PRODUCT = 200000000
-    THREADED_FACTOR = 160
+    PANEL = 16
+    PIECE = 112
 
 
-def gram_matrix(const double[:, ::1] A):
-    """A @ A.T"""
-    cdef int m = A.shape[0], d = A.shape[1], i, j, column, rows, others, width
-    result = np.empty((m, m))
-    cdef double[:, ::1] K = result
-    cdef double one = 1, keep = 0
-    with nogil:
-        if <double>m * m * d > THREADED_PRODUCT:
-            dsyrk(b"U", b"T", &m, &d, &one, <double *>&A[0, 0], &d, &keep, &K[0, 0], &m)
-        else:
-            for i in range(0, m, 32):
-                for j in range(0, i + 1, 32):
-                    rows, others = min(32, m - i), min(32, m - j)
-                    for column in range(0, d, 256):
-                        width, keep = min(256, d - column), column > 0
-                        dgemm(b"T", b"N", &others, &rows, &width, &one, <double *>&A[j, column],
-                              &d, <double *>&A[i, column], &d, &keep, &K[i, j], &m)
-        for column in range(0, m, 16):
-            for i in range(column, m):
-                for j in range(column, min(column + 16, i)):
-                    K[j, i] = K[i, j]
+def row_products(const double[:, ::1] A, const int64_t[::1] left, const double[:, ::1] B,
+                 const int64_t[::1] right, int threads):
+    """A[left] @ B[right].T"""
+    cdef Py_ssize_t n = left.shape[0], tile
+    result = np.empty((n, right.shape[0]))
+    cdef double[:, ::1] out = result
+    for tile in prange((n + TILE - 1) // TILE, nogil=True, schedule="dynamic", chunksize=4,
+                       num_threads=threads):
+        scattered_products(&A[0, 0], &left[tile * TILE], min(TILE, n - tile * TILE), &B[0, 0],
+                           &right[0], right.shape[0], A.shape[1], &out[tile * TILE, 0])
     return result
 
 
 cdef class GramSet:
-    """The state of one solve. `weights` must be feasible, is updated in place, and stays so."""
+    """The state of one solve. `weights` must be feasible, is updated in place, and stays so.
 
-    cdef const double[:, ::1] K
+    `longest` is the largest diagonal entry of K, and `room` the most rows that may be free.
+    """
+
     cdef const double[::1] b, totals
     cdef const int8_t[::1] groups
-    cdef double[::1] weights, values, target
+    cdef double[::1] weights, target
     cdef double[:, ::1] R, Y
     cdef int64_t[::1] free
     cdef int[2] members
@@ -67,13 +65,12 @@ cdef class GramSet:
     cdef double sigma2, ridge, noise
     cdef readonly long drops
 
-    def __init__(self, K, b, groups, totals, weights, int room):
-        self.K, self.b, self.groups, self.totals, self.weights = K, b, groups, totals, weights
+    def __init__(self, b, groups, totals, weights, double longest, int room):
+        self.b, self.groups, self.totals, self.weights = b, groups, totals, weights
         self.m, self.g, self.room = len(b), len(totals), room
         self.R, self.Y = np.empty((room, room)), np.empty((3, room))
-        self.values, self.target = np.empty((2, self.m))
+        self.target = np.empty(room)
         self.free = np.empty(room, dtype=np.int64)
-        longest = K.diagonal().max() or 1.0
         self.sigma2, self.ridge = longest / 16, 64 * EPSILON * longest
         self.noise = 4 * self.ridge * weights.sum() + 16 * EPSILON * np.abs(b).max()
 
@@ -81,36 +78,36 @@ cdef class GramSet:
     def rows(self):
         return np.array(self.free[:self.k])
 
-    def admit(self, const int64_t[::1] rows):
-        """Make these rows free, and minimise over the free rows. False if rounding forbids it."""
+    def admit(self, const int64_t[::1] rows, const double[:, ::1] products):
+        """Make `rows` free, given K[free + rows, rows]. False if rounding or room forbids it."""
         cdef bint done
         with nogil:
-            done = self.append(&rows[0], rows.shape[0]) and self.settle()
+            done = self.append(&rows[0], rows.shape[0], &products[0, 0])
         return done
 
-    def violations(self):
-        """How far each row is above its group's level, and 0 if that is rounding."""
+    def minimize(self):
+        """Minimise over the free rows. False if rounding forbids it."""
+        cdef bint done
+        with nogil:
+            done = self.settle()
+        return done
+
+    def violations(self, double[::1] values):
+        """Overwrite the rows' values with how far each is above its level, beyond rounding."""
         cdef double[3] levels = [0, 0, 0]
-        cdef double minus
         cdef int i, row
         with nogil:
-            memcpy(&self.values[0], &self.b[0], self.m * sizeof(double))
-            for i in range(self.k):
-                minus = -self.weights[self.free[i]]
-                daxpy(&self.m, &minus, <double *>&self.K[self.free[i], 0], &ONE,
-                      &self.values[0], &ONE)
             for i in range(self.k):
                 row = self.free[i]
                 if self.groups[row] >= 0:
                     levels[1 + self.groups[row]] += (
-                        self.values[row] * self.weights[row] / self.totals[self.groups[row]])
+                        values[row] * self.weights[row] / self.totals[self.groups[row]])
             for row in range(self.m):
-                self.values[row] -= levels[1 + self.groups[row]]
-                if not self.values[row] > self.noise:
-                    self.values[row] = 0
+                values[row] -= levels[1 + self.groups[row]]
+                if not values[row] > self.noise:
+                    values[row] = 0
             for i in range(self.k):
-                self.values[self.free[i]] = 0
-        return np.asarray(self.values)
+                values[self.free[i]] = 0
 
     def correction(self, double[::1] residuals, const double[::1] deficits):
         """Overwrite the free rows' `residuals` with the change of weights that levels them.
@@ -168,36 +165,21 @@ cdef class GramSet:
             daxpy(&self.k, &nu, first, &ONE, y, &ONE)
         dtrsv(b"L", b"T", b"N", &self.k, &self.R[0, 0], &self.room, y, &ONE)
 
-    cdef bint append(self, const int64_t *rows, int count) noexcept nogil:
-        cdef int i, j, row, group, side, info = 0, k = self.k, end = self.k + count
-        cdef double one = 1, minus = -1, total
+    cdef bint append(self, const int64_t *rows, int count, const double *products) noexcept nogil:
+        cdef int i, j, group, side, k = self.k, end = self.k + count
+        cdef double total
         if end > self.room:
             return False
         memcpy(&self.free[k], rows, count * sizeof(int64_t))
         for i in range(end):
-            row = self.free[i]
-            group = self.groups[row]
-            for j in range(max(i, k), end):
-                self.R[i, j] = self.K[row, self.free[j]] + self.sigma2 * (
-                    (group >= 0) & (group == self.groups[self.free[j]]))
+            group = self.groups[self.free[i]]
+            for j in range(count):
+                self.R[i, k + j] = products[i * count + j] + self.sigma2 * (
+                    (group >= 0) & (group == self.groups[rows[j]]))
             if i >= k:
                 self.R[i, i] += self.ridge
-        if end < THREADED_FACTOR:
-            for j in range(k, end):
-                dtrsv(b"L", b"N", b"N", &j, &self.R[0, 0], &self.room, &self.R[0, j], &self.room)
-                total = self.R[j, j]
-                total -= ddot(&j, &self.R[0, j], &self.room, &self.R[0, j], &self.room)
-                if not total > 0:
-                    return False
-                self.R[j, j] = sqrt(total)
-        else:
-            if k:
-                dtrsm(b"R", b"L", b"T", b"N", &count, &k, &one, &self.R[0, 0], &self.room,
-                      &self.R[0, k], &self.room)
-                dsyrk(b"L", b"N", &count, &k, &minus, &self.R[0, k], &self.room, &one,
-                      &self.R[k, k], &self.room)
-            dpotrf(b"L", &count, &self.R[k, k], &self.room, &info)
-            if info:
+        for i from 0 <= i < end by PANEL:
+            if not self.eliminate(i, min(i + PANEL, end), end):
                 return False
         for j in range(k, end):
             group = self.groups[self.free[j]]
@@ -211,6 +193,29 @@ cdef class GramSet:
                     self.Y[side, j] -= total * self.R[i, j]
             dtrsv(b"L", b"N", b"N", &count, &self.R[k, k], &self.room, &self.Y[side, k], &ONE)
         self.k = end
+        return True
+
+    cdef bint eliminate(self, int first, int last, int end) noexcept nogil:
+        """Cholesky's steps for these rows of R, in the new columns, which stop at `end`."""
+        cdef int i, j, above, depth, width, height = last - first, start = max(first, self.k)
+        cdef double one = 1, minus = -1, factor
+        cdef double *row
+        for above from 0 <= above < first by PIECE:
+            for j from start <= j < end by PIECE:
+                depth, width = min(PIECE, first - above), min(PIECE, end - j)
+                dgemm(b"N", b"T", &width, &height, &depth, &minus, &self.R[above, j], &self.room,
+                      &self.R[above, first], &self.room, &one, &self.R[first, j], &self.room)
+        for i in range(first, last):
+            row, start = &self.R[i, 0], max(i, self.k)
+            for above in range(first, i):
+                factor = self.R[above, i]
+                for j in range(start, end):
+                    row[j] -= factor * self.R[above, j]
+            if i >= self.k and not row[i] > 0:
+                return False
+            factor = 1 / (sqrt(row[i]) if i >= self.k else row[i])
+            for j in range(start, end):
+                row[j] *= factor
         return True
 
     cdef bint remove(self, int at) noexcept nogil:

@@ -1,6 +1,5 @@
 /* The loops over dense rows. Each entry point is cloned whole, so that what it inlines is
  * vectorised for the processor at hand. All sums are taken in double precision. */
-#include <float.h>
 #include <math.h>
 #include <stddef.h>
 #include "simd.h"
@@ -150,29 +149,32 @@ CLONES static void dense_combine(const Dense *X, ptrdiff_t first, ptrdiff_t last
 }
 
 INLINE void gather_any(const Dense *X, ptrdiff_t first, ptrdiff_t last, const double *shift,
-                       double unit, double *restrict out, const int single)
+                       const double *units, double *restrict out, ptrdiff_t stride,
+                       const int single)
 {
     const void *data = X->data;
     const ptrdiff_t d = X->n_columns, step = X->column_stride;
     for (ptrdiff_t i = first; i < last; i++) {
         const ptrdiff_t row = row_start(X, i);
+        const double unit = units[i];
         if (step == 1)
             for (ptrdiff_t j = 0; j < d; j++)
-                out[i * d + j] = (entry(data, row + j, single) - shift[j]) * unit;
+                out[(i - first) * stride + j] = (entry(data, row + j, single) - shift[j]) * unit;
         else
             for (ptrdiff_t j = 0; j < d; j++)
-                out[i * d + j] = (entry(data, row + j * step, single) - shift[j]) * unit;
+                out[(i - first) * stride + j] = (entry(data, row + j * step, single) - shift[j]) * unit;
     }
 }
 
-/* out[i] = (X[i] - shift) * unit. */
+/* Row i - first of out = (X[i] - shift) * units[i]. */
 CLONES static void dense_gather(const Dense *X, ptrdiff_t first, ptrdiff_t last,
-                                const double *shift, double unit, double *out)
+                                const double *shift, const double *units, double *out,
+                                ptrdiff_t stride)
 {
     if (X->single)
-        gather_any(X, first, last, shift, unit, out, 1);
+        gather_any(X, first, last, shift, units, out, stride, 1);
     else
-        gather_any(X, first, last, shift, unit, out, 0);
+        gather_any(X, first, last, shift, units, out, stride, 0);
 }
 
 /* out = maximum(out, abs(row)). */
@@ -180,27 +182,4 @@ CLONES static void raise_extents(const double *row, ptrdiff_t d, double *restric
 {
     for (ptrdiff_t j = 0; j < d; j++)
         out[j] = fabs(row[j]) > out[j] ? fabs(row[j]) : out[j];
-}
-
-/* Runs without a high value are passed over by vector instructions, and the others are read
- * without a branch that depends on the data. */
-CLONES static ptrdiff_t positions_above(const double *values, ptrdiff_t n, double threshold,
-                                        int64_t *out, ptrdiff_t room)
-{
-    enum { RUN = 32 };
-    ptrdiff_t count = 0;
-    for (ptrdiff_t first = 0; first < n; first += RUN) {
-        const ptrdiff_t last = first + RUN < n ? first + RUN : n;
-        int64_t flags = 0;
-        for (ptrdiff_t i = first; i < last; i++)
-            flags |= (int64_t)(values[i] >= threshold) | (int64_t)!(fabs(values[i]) <= DBL_MAX) << 1;
-        if (flags & 2)
-            return -1;
-        if (flags)
-            for (ptrdiff_t i = first; i < last; i++) {
-                out[count < room ? count : room - 1] = i;
-                count += values[i] >= threshold;
-            }
-    }
-    return count;
 }

@@ -11,8 +11,9 @@ import numpy as np
 
 cimport openmp
 from cython.parallel cimport prange
-from libc.math cimport INFINITY
+from libc.math cimport INFINITY, fabs
 from libc.stdint cimport int8_t, int32_t, int64_t
+from scipy.linalg.cython_blas cimport dgemm
 
 
 cdef extern from "passes.h" nogil:
@@ -25,9 +26,9 @@ cdef extern from "passes.h" nogil:
                     int, double *)
     void dense_combine(const Dense *, Py_ssize_t, Py_ssize_t, const double *, const double *,
                        double *)
-    void dense_gather(const Dense *, Py_ssize_t, Py_ssize_t, const double *, double, double *)
+    void dense_gather(const Dense *, Py_ssize_t, Py_ssize_t, const double *, const double *,
+                      double *, Py_ssize_t)
     void raise_extents(const double *, Py_ssize_t, double *)
-    Py_ssize_t positions_above(const double *, Py_ssize_t, double, int64_t *, Py_ssize_t)
 
 
 ctypedef fused real:
@@ -42,6 +43,8 @@ cdef enum:
     ENTRIES_PER_THREAD = 100000  # below this, waking a thread costs more than it saves
     ENTRIES_PER_CHUNK = 32768
     COMBINE_PARTS = 16
+    MOMENT_ROWS = 96  # with MOMENT_COLUMNS, a product that BLAS does not thread by itself
+    MOMENT_COLUMNS = 48
 
 cdef bint forked = False
 
@@ -76,7 +79,7 @@ cdef Dense describe(const real[:, :] X, const int64_t[::1] index) noexcept:
     rows.row_stride = X.strides[0] // <Py_ssize_t>sizeof(real)
     rows.column_stride = X.strides[1] // <Py_ssize_t>sizeof(real)
     rows.n_columns = X.shape[1]
-    rows.index = NULL if index is None else &index[0]
+    rows.index = NULL if index is None else <int64_t *>&index[0]
     rows.single = real is float
     return rows
 
@@ -99,15 +102,16 @@ def sums(const real[:, :] X, const int64_t[::1] index, const double[::1] shift,
                    square, &out[0])
 
 
-def gather(const real[:, :] X, const int64_t[::1] index, const double[::1] shift, double unit,
-           double[:, ::1] out):
-    """out = (X[index] - shift) * unit"""
+def gather(const real[:, :] X, const int64_t[::1] index, const double[::1] shift,
+           const double[::1] units, double[:, ::1] out):
+    """out = (X[index] - shift) * units[:, None]"""
     cdef Dense rows = describe(X, index)
     cdef Py_ssize_t n = out.shape[0], size = chunk_rows(&rows), chunk
     cdef int threads = thread_count(n * rows.n_columns)
     for chunk in prange((n + size - 1) // size, nogil=True, schedule="dynamic",
                         num_threads=threads):
-        dense_gather(&rows, chunk * size, min(n, (chunk + 1) * size), &shift[0], unit, &out[0, 0])
+        dense_gather(&rows, chunk * size, min(n, (chunk + 1) * size), &shift[0], &units[0],
+                     &out[chunk * size, 0], rows.n_columns)
 
 
 def combine(const real[:, :] X, const int64_t[::1] index, const double[::1] shift,
@@ -126,23 +130,46 @@ def combine(const real[:, :] X, const int64_t[::1] index, const double[::1] shif
     return partial[:, :rows.n_columns].sum(axis=0)
 
 
+def moments(const real[:, :] X, const int64_t[::1] index, const double[::1] shift,
+            const double[::1] units, const double[:, ::1] others):
+    """Z.T @ Z, where Z = hstack([(X[index] - shift) * units[:, None], others])"""
+    cdef Dense rows = describe(X, index)
+    cdef Py_ssize_t n = units.shape[0], d = rows.n_columns, part, first, last, end, i, j
+    cdef int width = d + others.shape[1], stride = (width + 7) // 8 * 8
+    cdef Py_ssize_t parts = min(1 + n // (4 * MOMENT_ROWS), 2 if width > 128 else 8)
+    cdef int threads = thread_count(n * width)
+    partial = np.zeros((parts, width, stride))
+    cdef double[:, :, ::1] out = partial, Z = np.empty((parts, MOMENT_ROWS, stride))
+    for part in prange(parts, nogil=True, schedule="dynamic", num_threads=threads):
+        first, end = part * n // parts, (part + 1) * n // parts
+        while first < end:
+            last = min(first + MOMENT_ROWS, end)
+            dense_gather(&rows, first, last, &shift[0], &units[0], &Z[part, 0, 0], stride)
+            for i in range(first, last):
+                for j in range(d, width):
+                    Z[part, i - first, j] = others[i, j - d]
+            add_upper_products(&Z[part, 0, 0], last - first, width, stride, &out[part, 0, 0])
+            first = last
+    upper = np.triu(partial.sum(axis=0)[:, :width])
+    return upper + np.triu(upper, 1).T
+
+
+cdef void add_upper_products(double *Z, int n, int width, int stride, double *out) noexcept nogil:
+    cdef int i, j, height, length
+    cdef double one = 1
+    for i from 0 <= i < width by MOMENT_COLUMNS:
+        for j from i <= j < width by MOMENT_COLUMNS:
+            height, length = min(MOMENT_COLUMNS, width - i), min(MOMENT_COLUMNS, width - j)
+            dgemm(b"N", b"T", &length, &height, &n, &one, Z + j, &stride, Z + i, &stride, &one,
+                  out + <Py_ssize_t>i * stride + j, &stride)
+
+
 def extents(const double[:, ::1] X, const int64_t[::1] index, double[::1] out):
     """out = maximum(out, abs(X[index]).max(axis=0))"""
     cdef Py_ssize_t i
     with nogil:
         for i in range(index.shape[0] if X.shape[1] else 0):
             raise_extents(&X[index[i], 0], X.shape[1], &out[0])
-
-
-def select_above(const double[::1] values, double threshold, int64_t[::1] out):
-    """Write the positions of the values of at least `threshold` to `out`, and count them.
-
-    The count is -1 if a value is not finite. If it is not below the size of `out`, some are lost.
-    """
-    cdef Py_ssize_t count
-    with nogil:
-        count = positions_above(&values[0], values.shape[0], threshold, &out[0], out.shape[0])
-    return count
 
 
 def sparse_products(const real[::1] data, const integer[::1] columns, const integer[::1] starts,
@@ -232,3 +259,15 @@ def class_shortfalls(double[::1] scores, const int8_t[::1] signs, double interce
             negative = max(negative, value + hide[signs[i] > 0])
             scores[i] = value - signs[i] * intercept
     return positive, negative
+
+
+def absolute_residuals(double[::1] scores, const double[:] targets, double shift, double level,
+                       const double[:] factors):
+    """scores = abs((scores - (targets - shift) + level) * factors), where None stands for ones."""
+    cdef Py_ssize_t i
+    cdef bint scaled = factors is not None
+    with nogil:
+        for i in range(scores.shape[0]):
+            scores[i] = fabs(scores[i] - (targets[i] - shift) + level)
+            if scaled:
+                scores[i] *= factors[i]

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, norm, scale_rows, squared_norms
+from ..arrays import EPSILON, Array, norm, squared_norms
 from ..domain import Ball
 from ..exact import Cuts, Polyhedral, WorkingSet
 from ..monitor import Monitor
@@ -68,7 +68,8 @@ class EnclosingBall(Polyhedral):
         return self.scan(np.zeros(self.rows.n_features), count)
 
     def scan(self, x: Array, count: int) -> Cuts:
-        return self._cuts(self._farthest(x, count)[1])
+        block = self._farthest(x, count)[1]
+        return self._cuts(block.select(np.flatnonzero(self.is_new(block.ids))))
 
     def certify(self, keys: Array, weights: Array, slope: Array, offset: float) -> None:
         deviation = math.sqrt(max(2 * offset - slope @ slope, 0.0))
@@ -108,9 +109,8 @@ class EnclosingBall(Polyhedral):
         return radius, worst.block
 
     def _cuts(self, block: Block) -> Cuts:
-        points = block.matrix(self.frame.shift, self.frame.unit)
-        offsets = squared_norms(points) / 2
-        return Cuts.in_one_group(block.ids, scale_rows(points, np.full(len(block), -1.0)), offsets)
+        slopes = block.matrix(self.frame.shift, -self.frame.unit)
+        return Cuts.in_one_group(block.ids, slopes, squared_norms(slopes) / 2)
 
     def _update_rounding(self) -> None:
         self.rounding = 4 * EPSILON * (self._magnitude + (0 if self.point is None else self.upper))

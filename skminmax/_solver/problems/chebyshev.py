@@ -5,10 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, column_extents, norm
+from ..arrays import EPSILON, Array, column_extents, multiply, norm, scale_rows
 from ..domain import Ball
 from ..exact import Cuts
 from ..exact.tie_break import TieBreaking, Tied
+from ..kernels.passes import absolute_residuals
 from ..monitor import Monitor
 from ..problem import Certificate, LinearForm
 from ..rows import Block, Rows, find_worst
@@ -165,10 +166,11 @@ class Chebyshev(Tied):
 
     def _cuts(self, block: Block, points: Array, x: Array) -> Cuts:
         factors, targets = self._scaled_side(block)
-        rows = points @ self.whitening.basis[:-1] + self.whitening.basis[-1]
-        above = rows @ x > targets
+        rows = self.whitening.rows(points)
+        above = multiply(rows, x) > targets
         factors = np.where(above, -factors, factors)
-        return Cuts.in_one_group(2 * block.ids + above, -factors[:, None] * rows, factors * targets)
+        rows = scale_rows(rows, -factors)
+        return Cuts.in_one_group(2 * block.ids + above, rows, factors * targets)
 
 
 def _factors(block: Block) -> Array:
@@ -179,8 +181,6 @@ def _losses(
     coef: Array, shift: Array, target: int, target_shift: float, level: float, block: Block
 ) -> tuple[Array, Array]:
     residuals = block.products(coef, shift)
-    residuals -= block.side["target"][:, target] - target_shift
-    residuals += level
-    if "factor" in block.side:
-        residuals *= block.side["factor"]
-    return np.abs(residuals, out=residuals), np.zeros(0)
+    targets, factors = block.side["target"][:, target], block.side.get("factor")
+    absolute_residuals(residuals, targets, target_shift, level, factors)
+    return residuals, np.zeros(0)

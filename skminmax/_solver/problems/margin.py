@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, column_extents, norm, scale_rows, squared_norms
+from ..arrays import EPSILON, Array, column_extents, norm, squared_norms
 from ..domain import Ball
 from ..exact import Cuts, Polyhedral, WorkingSet
 from ..kernels.passes import class_shortfalls
@@ -97,18 +97,17 @@ class HardMargin(Polyhedral):
         # Any intercept ranks the rows within a class. This one keeps the two classes level.
         guess = self._intercept(self._support, direction)
         worst = find_worst(self.rows, partial(_shortfalls, vector, self.frame.shift, guess), count)
-        cuts = self._cuts(worst.block)
         positive, negative = worst.maxima
         offset = (positive - negative) / 2 if self.n_groups == 2 else 0.0
         margin = -max(positive - offset, negative + offset) if x.any() else -math.inf
         if margin > self._margin or self.point is None:
             self._margin, self._offset, self.point = margin, offset, direction
             self.lower = max(margin, 0.0) / self.frame.unit
-            nearest = cuts.slopes[[worst.values.argmax()]]
+            nearest = self._cuts(worst.block.select(worst.values.argmax(keepdims=True))).slopes
             sizes = np.maximum(column_extents(nearest), self._extents)
             self._primal_rounding = 2 * EPSILON * float(sizes @ np.abs(direction)) / self.frame.unit
             self._update_rounding()
-        return cuts
+        return self._cuts(worst.block.select(np.flatnonzero(self.is_new(worst.block.ids))))
 
     def certify(self, keys: Array, weights: Array, slope: Array, offset: float) -> None:
         units = self.n_groups * self.frame.unit
@@ -122,7 +121,10 @@ class HardMargin(Polyhedral):
             self._update_rounding()
 
     def certify_cuts(self, support: Cuts, weights: Array) -> None:
-        self._support, self._extents = support, column_extents(support.slopes)
+        self._support, self._extents = (
+            support,
+            column_extents(support.slopes, np.flatnonzero(weights)),
+        )
         super().certify_cuts(support, weights)
 
     def exact_model(self, monitor: Monitor) -> WorkingSet:
@@ -146,7 +148,7 @@ class HardMargin(Polyhedral):
 
     def _cuts(self, block: Block) -> Cuts:
         signs = block.side["sign"]
-        slopes = scale_rows(block.matrix(self.frame.shift, self.frame.unit), -1.0 * signs)
+        slopes = block.matrix(self.frame.shift, -self.frame.unit * signs)
         return Cuts(block.ids, slopes, np.zeros(len(block)), self._groups(signs))
 
     def _groups(self, signs: Array) -> Array:
@@ -155,7 +157,7 @@ class HardMargin(Polyhedral):
     def _intercept(self, cuts: Cuts, direction: Array) -> float:
         if self.n_groups == 1:
             return 0.0
-        values = cuts.slopes @ direction
+        values = cuts.values(direction)
         return float(values[cuts.groups == 0].max() - values[cuts.groups == 1].max()) / 2
 
     def _update_rounding(self) -> None:

@@ -1,14 +1,28 @@
 """Block pivots on the Gram matrix: the fast method for long rows that are not nearly dependent."""
 
 import numpy as np
-import scipy.sparse as sp
 
-from ..arrays import EPSILON, Array, column_extents, combine, gram, multiply
-from ..kernels.gram import GramSet, gram_matrix
+from ..arrays import (
+    EPSILON,
+    Array,
+    Matrix,
+    column_extents,
+    combine,
+    cross_products,
+    multiply,
+    squared_norms,
+)
+from ..kernels.gram import GramSet
 from .program import Interrupt, Program, Solution
 
 REFINEMENTS = 6
-LARGEST_BLOCK = 128
+LARGEST_BLOCK = 64
+
+
+def most_free_rows(program: Program, weights: Array) -> int:
+    """The size of the factor."""
+    m, d = program.slopes.shape
+    return min(m, max(d + 2, int(np.count_nonzero(weights))) + LARGEST_BLOCK)
 
 
 def solve_by_gram(program: Program, weights: Array, interrupted: Interrupt) -> Solution:
@@ -16,33 +30,38 @@ def solve_by_gram(program: Program, weights: Array, interrupted: Interrupt) -> S
 
     The programme must have no caps.
     """
-    slopes = program.slopes
+    slopes, offsets = program.slopes, program.offsets
     m, d = slopes.shape
-    products = gram(slopes.T) if sp.issparse(slopes) else gram_matrix(np.ascontiguousarray(slopes))
-    offsets = program.offsets
     if program.linear is not None:
         offsets = offsets - multiply(slopes, program.linear)
     weights = weights.copy()
+    longest, room = squared_norms(slopes).max() or 1.0, most_free_rows(program, weights)
+    method = GramSet(offsets, program.groups, program.totals, weights, longest, room)
     entering = np.flatnonzero(weights)
     entering = entering[np.argsort(-weights[entering])]  # light rows leave first, and cheaply
-    room = min(m, max(d + 2, len(entering)) + LARGEST_BLOCK)
-    method = GramSet(
-        np.ascontiguousarray(products), offsets, program.groups, program.totals, weights, room
-    )
     size = 0
-    for _ in range(4 * m):
-        if interrupted() or (len(entering) and not method.admit(entering)):
-            break
+    while method.drops <= 40 * m and _admit(method, slopes, entering, interrupted):
         size += len(entering)
-        violations = method.violations()
-        entering = np.flatnonzero(violations)
+        if not method.minimize():
+            break
+        values = multiply(slopes, program.point_of(weights)) + program.offsets
+        method.violations(values)
+        entering = values.nonzero()[0]
         if not len(entering):
             return _refined(program, method, weights)
-        entering = entering[np.argsort(-violations[entering])[: _block(size - method.drops, d)]]
-        if method.drops > 40 * m:
-            break
+        entering = entering[(-values[entering]).argsort()[: _block(size - method.drops, d)]]
     weights = program.feasible(weights)
     return Solution(program.point_of(weights), weights, exact=False)
+
+
+def _admit(method: GramSet, slopes: Matrix, rows: Array, interrupted: Interrupt) -> bool:
+    for first in range(0, len(rows), LARGEST_BLOCK):
+        right = rows[first : first + LARGEST_BLOCK]
+        left = np.concatenate([method.rows, right])
+        products = cross_products(slopes, left, slopes, right)
+        if interrupted() or not method.admit(right, products):
+            return False
+    return True
 
 
 def _block(size: int, d: int) -> int:

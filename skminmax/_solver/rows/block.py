@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Array, Matrix, stack_rows
+from ..arrays import Array, Matrix, gram, stack_rows
 from ..kernels import passes
 
 
@@ -29,12 +29,16 @@ class Block:
         The id of the first row of `X`, or of each row. Ids are positions in the user's data.
     side : dict of arrays
         Labels, targets and weights: one entry per row in play.
+    whole : (array, int) or None
+        The array of which `X` is a slice, and where the slice starts. Selections refer to that
+        array, so that those from different slices join without a copy.
     """
 
     X: Matrix
     index: Array | None = None
     origin: int | Array = 0
     side: dict[str, Array] = field(default_factory=dict)
+    whole: tuple[Array, int] | None = None
 
     def __len__(self) -> int:
         return self.X.shape[0] if self.index is None else len(self.index)
@@ -52,7 +56,10 @@ class Block:
         """The rows at these positions, without a copy of `X`."""
         index = positions if self.index is None else self.index[positions]
         side = {name: values[positions] for name, values in self.side.items()}
-        return Block(self.X, np.ascontiguousarray(index, dtype=np.int64), self.origin, side)
+        index = np.ascontiguousarray(index, dtype=np.int64)
+        if self.whole is None:
+            return Block(self.X, index, self.origin, side)
+        return Block(self.whole[0], index + self.whole[1], self.origin - self.whole[1], side)
 
     def split(self, size: int) -> Iterator[Block]:
         """Consecutive runs of at most `size` rows, without a copy of `X`."""
@@ -67,11 +74,14 @@ class Block:
             elif self.sparse or isinstance(self.origin, np.ndarray):
                 yield Block(self.X, np.arange(run.start, run.stop), self.origin, side)
             else:
-                yield Block(self.X[run], None, self.origin + first, side)
+                X, start = self.whole or (self.X, 0)
+                yield Block(self.X[run], None, self.origin + first, side, (X, start + first))
 
     def detach(self) -> Block:
         """The same rows in a block that holds no others, and so is cheap to send."""
-        return self if self.index is None else Block(self.X[self.index], None, self.ids, self.side)
+        if self.index is None:
+            return self if self.whole is None else Block(self.X, None, self.origin, self.side)
+        return Block(self.X[self.index], None, self.ids, self.side)
 
     @staticmethod
     def join(blocks: Sequence[Block]) -> Block:
@@ -116,17 +126,30 @@ class Block:
             return np.zeros(self.X.shape[1])
         return passes.combine(self.X, self.index, self._per_column(shift), weights)
 
-    def matrix(self, shift: Array | None = None, unit: float = 1.0) -> Matrix:
-        """``(rows - shift) * unit`` as a new float64 matrix, sparse if the rows are."""
-        shift = self._per_column(shift)
+    def matrix(self, shift: Array | None = None, unit: float | Array = 1.0) -> Matrix:
+        """``(rows - shift) * unit`` as a new float64 matrix, sparse if the rows are.
+
+        There is one `unit`, or one for each row.
+        """
+        shift, units = self._per_column(shift), np.full(len(self), unit, dtype=np.float64)
         if self.sparse:
             rows = self.X.copy() if self.index is None else self.X[self.index]
-            data = (rows.data - shift[rows.indices]) * unit
+            data = rows.data - shift[rows.indices] if shift.any() else rows.data
+            data = data * np.repeat(units, np.diff(rows.indptr))
             return sp.csr_array((data, rows.indices, rows.indptr), shape=rows.shape)
         out = np.empty((len(self), self.X.shape[1]))
         if len(self):
-            passes.gather(self.X, self.index, shift, unit, out)
+            passes.gather(self.X, self.index, shift, units, out)
         return out
+
+    def moments(self, shift: Array, unit: float | Array, others: Array) -> Array:
+        """The Gram matrix of the columns of `matrix` and then those of `others`."""
+        if self.sparse:
+            points = self.matrix(shift, unit)
+            mixed = points.T @ others
+            return np.block([[gram(points), mixed], [mixed.T, gram(others)]])
+        units, others = np.full(len(self), unit, dtype=np.float64), np.ascontiguousarray(others)
+        return passes.moments(self.X, self.index, self._per_column(shift), units, others)
 
     @property
     def _csr(self) -> tuple[Array, Array, Array]:

@@ -65,7 +65,7 @@ def _worst_of_block(score: Score, count: int, block: Block) -> Worst:
         if not np.isfinite(values.sum()):
             reject_non_finite(block)
     positions = largest(values, count)
-    return Worst(maxima, block.select(positions).detach(), values[positions])
+    return Worst(maxima, block.select(positions), values[positions])
 
 
 def _merge(count: int, first: Worst, second: Worst) -> Worst:
