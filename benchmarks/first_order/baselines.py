@@ -28,7 +28,7 @@ def draw(rng: np.random.Generator, weights: np.ndarray) -> int:
     return int(cumulative[:-1].searchsorted(rng.random() * cumulative[-1], "right"))
 
 
-def subgradient(game: Referee, step: float = 1.0, power: float = 0.5) -> None:
+def subgradient(game: Referee, step: float = 4.0, power: float = 0.75) -> None:
     """The projected subgradient method, with steps ``step / t**power`` and averages weighted by t."""
     x, mean_x, mean_row = np.zeros((3, game.d))
     values, mean_values = np.zeros((2, game.n))
@@ -46,7 +46,7 @@ def subgradient(game: Referee, step: float = 1.0, power: float = 0.5) -> None:
 
 
 def accelerated_softmax(
-    game: Referee, warmth: float = 0.25, relief: float = 0.7, anneal: bool = False
+    game: Referee, warmth: float = 0.35, relief: float = 1.0, anneal: bool = False
 ) -> None:
     """Nesterov's method on the softmax, with backtracking. A trial step takes one `A @ x`.
 
@@ -77,7 +77,7 @@ def accelerated_softmax(
         total, smoothness = total + step, relief * smoothness
 
 
-def mirror_prox(game: Referee, balance: float = 16.0, growth: float = 1.2) -> None:
+def mirror_prox(game: Referee, balance: float = 8.0, growth: float = 1.3) -> None:
     """Nemirovski's method, with backtracking. The dual step is `balance` times the primal one."""
     x, mean_x, mean_gradient = np.zeros((3, game.d))
     values, mean_values = np.zeros((2, game.n))
@@ -106,7 +106,7 @@ def mirror_prox(game: Referee, balance: float = 16.0, growth: float = 1.2) -> No
         step *= growth
 
 
-def stochastic_primal_dual(game: Referee, step: float = 1.0, balance: float = 1.0) -> None:
+def stochastic_primal_dual(game: Referee, step: float = 4.0, balance: float = 4.0) -> None:
     """The sublinear method of Clarkson, Hazan and Woodruff: a row and a column in each step."""
     rng = np.random.default_rng(0)
     x, mean_x, mean_row = np.zeros((3, game.d))
@@ -127,7 +127,9 @@ def stochastic_primal_dual(game: Referee, step: float = 1.0, balance: float = 1.
             return
 
 
-def variance_reduced(game: Referee, pull: float = 0.03, inner: int = 100, balance: float = 16.0):
+def variance_reduced(
+    game: Referee, pull: float = 1.0, inner: int = 30, balance: float = 64.0
+) -> None:
     """The mirror prox of Carmon, Jin, Sidford and Tian, which samples from differences.
 
     Each half step is `inner` stochastic steps, regularised by `pull` (alpha) towards its start.

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from skminmax import solve_game
 from skminmax._solver import Settings
 from skminmax._solver.exact import ExactOracle
 from skminmax._solver.framework import accelerate
@@ -75,6 +76,19 @@ def framework(oracle, A, target, seconds, domain="ball", **settings) -> Run:
     return Run(seconds, gap, result.passes, result.passes * len(A), counts)
 
 
+def public(A, target, seconds, seed=0) -> Run:
+    """The whole call of `solve_game`, for rows of length at most 1. The gap is recomputed."""
+    start = time.perf_counter()
+    result = solve_game(
+        A, "ball", eps=target / 2, oracle="stochastic", max_time=seconds, random_state=seed
+    )
+    seconds = time.perf_counter() - start
+    block = Block(A)
+    gap = block.products(result.column_strategy).max()
+    gap += np.linalg.norm(block.combine(result.row_strategy))
+    return Run(seconds, gap, result.n_passes, result.n_passes * len(A))
+
+
 def stochastic(A, target, seconds, **settings) -> Run:
     return framework(StochasticOracle, A, target, seconds, **settings)
 
@@ -83,7 +97,7 @@ def exact(A, target, seconds) -> Run:
     return framework(ExactOracle, A, target, seconds)
 
 
-def small_ball(A, target, seconds, size=2.0) -> Run:
+def small_ball(A, target, seconds, size=8.0) -> Run:
     """The radius is `size` times the target."""
     return framework(SmallBallOracle, A, target, seconds, r=min(1.0, size * target))
 
@@ -114,17 +128,26 @@ BASELINES = EXACT_GRADIENT | {
 }
 GRIDS = {
     "accelerated gradient": {
-        "warmth": [0.125, 0.25, 0.5],
-        "relief": [0.7, 0.9, 1.0],
+        "warmth": [0.125, 0.25, 0.35, 0.5, 1],
+        "relief": [0.7, 0.9, 1],
         "anneal": [False, True],
     },
-    "mirror prox": {"balance": [4, 16, 64, 256], "growth": [1.1, 1.3]},
-    "subgradient": {"step": [0.25, 0.5, 1, 2, 4, 8], "power": [0.5, 0.75, 1]},
-    "stochastic primal-dual": {"step": [1, 3, 9], "balance": [4, 16, 64]},
+    "mirror prox": {"balance": [2, 8, 32, 128], "growth": [1.1, 1.3, 1.6]},
+    "subgradient": {"step": [0.5, 1, 2, 4, 8], "power": [0.5, 0.75, 1]},
+    "stochastic primal-dual": {"step": [2, 4, 8], "balance": [1, 4, 16]},
     "variance-reduced mirror prox": {
-        "pull": [0.1, 0.3, 1],
-        "inner": [20, 60],
-        "balance": [16, 64],
+        "pull": [0.5, 1, 2],
+        "inner": [15, 30, 60],
+        "balance": [16, 64, 256],
     },
-    "small ball": {"size": [0.5, 1, 2, 4]},
+    "small ball": {"size": [1, 2, 4, 8, 16]},
+}
+# The power of the gap in the paper's bound on each method's passes, when n is large.
+BOUNDS = {
+    "accelerated gradient": "-1",
+    "mirror prox": "-1",
+    "subgradient": "-2",
+    "stochastic primal-dual": "-2",
+    "variance-reduced mirror prox": "-1",
+    "small ball": "-2/3",
 }

@@ -1,17 +1,32 @@
 """The benchmark's tables. Each section takes the shared options and returns one."""
 
 import itertools
+import time
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from skminmax import HardMarginSVM, MaxLossRegressor, MinimumEnclosingBall, solve_game
 
 from .. import workloads
 from ..report import Table, dimensions, duration, factor, judgement, rounded
 from . import methods
-from .methods import BASELINES, EXACT_GRADIENT, GRIDS, Run
+from .methods import BASELINES, BOUNDS, EXACT_GRADIENT, GRIDS, Run
 
 TARGET = 0.01  # the additive gap, on rows of length at most 1
+FLAT = 0.1  # an exponent below this is within the noise of the seeds
+# For each workload, the factor on its rows and the values of eps at which the oracles are compared.
+TALL = {
+    "ball-3d": (10, [0.05]),
+    "ball-gauss": (10, [0.05]),
+    "svm-fashion-easy": (1, [0.05]),
+    "reg-tall": (10, [0.05]),
+    "game-tall": (10, [0.05, 0.01, 0.002]),
+    "game-square": (1, [0.05, 0.01, 0.002]),
+}
 
 
 @dataclass
@@ -37,11 +52,8 @@ class Options:
     def tenth(self) -> np.ndarray:
         return self.game[: len(self.game) // 10]
 
-    def ours(self, A: np.ndarray, target: float, **settings) -> Run:
-        runs = [
-            methods.stochastic(A, target, self.seconds, seed=seed, **settings)
-            for seed in range(self.seeds)
-        ]
+    def ours(self, A: np.ndarray, target: float, method=methods.stochastic, **settings) -> Run:
+        runs = [method(A, target, self.seconds, seed=s, **settings) for s in range(self.seeds)]
         names = ("seconds", "passes", "evaluations")
         medians = {name: np.median([getattr(run, name) for run in runs]) for name in names}
         counts = {name: np.median([run.counts[name] for run in runs]) for name in runs[0].counts}
@@ -60,7 +72,7 @@ def outcome(run: Run, target: float) -> str:
 
 def contest(options: Options) -> Table:
     A, target = options.game, options.target
-    ours = options.ours(A, target)
+    ours = options.ours(A, target, methods.public)
     runs = {name: method(A, target, options.seconds) for name, method in BASELINES.items()}
     speedups = {name: run.seconds / ours.seconds for name, run in runs.items()}
     fewer = min(runs[name].passes for name in EXACT_GRADIENT) / ours.passes
@@ -83,30 +95,43 @@ def contest(options: Options) -> Table:
 
 def exponents(options: Options) -> Table:
     A, target = options.tenth, options.target
-    table = Table(
-        "exponents",
-        f"Slopes of least-squares lines through logarithms. Unless it is what varies, the game is "
-        f"{dimensions(A.shape)} and the gap {target}. The paper's are worst-case bounds.",
-        ["Varied", "Count", "From", "To", "Exponent", "Paper"],
-    )
+    table = Table("exponents", "", ["Varied", "Count", "From", "To", "Exponent", "Paper"])
 
-    def fit(varied, values, runs, expected):
-        for count, paper in expected.items():
-            counts = [run.passes if count == "passes" else run.counts[count] for run in runs]
-            slope = np.polyfit(np.log(values), np.log(counts), 1)[0]
-            ends = rounded(counts[0]), rounded(counts[-1])
-            label = f"{varied} = {values[0]:,.6g} to {values[-1]:,.6g}"
-            table.add(label, count, *ends, f"{slope:+.2f}", paper)
+    def fit(varied, values, runs, gaps, count, paper, method=""):
+        """Add the slope through the runs that reached their gap, and return it."""
+        reached = np.array([run.gap for run in runs]) <= gaps
+        counts = [run.passes if count == "passes" else run.counts[count] for run in runs]
+        values, counts = np.array(values)[reached], np.array(counts)[reached]
+        if len(values) < 2:
+            table.add(varied, f"{method} {count}".strip())
+            return np.nan
+        slope = np.polyfit(np.log(values), np.log(counts), 1)[0]
+        label = f"{varied} = {values[0]:,.6g} to {values[-1]:,.6g}"
+        ends = rounded(counts[0]), rounded(counts[-1])
+        table.add(label, f"{method} {count}".strip(), *ends, f"{slope:+.2f}", paper)
+        return slope
 
     radii = [0.2, 0.05] if options.tiny else [0.2, 0.05, 0.0125, 0.003125]
     runs = [options.ours(A, target, r=r) for r in radii]
-    fit("r", radii, runs, {"calls": "-2/3", "steps": "0"})
-    targets = target * np.array([2, 1] if options.tiny else [2, 1, 0.5, 0.25, 0.125])
-    runs = [options.ours(A, gap, r=0.25) for gap in targets]
-    fit("gap", targets, runs, {"calls": "0", "steps": "-2"})
+    in_r = fit("r", radii, runs, target, "calls", "-2/3")
+    fit("r", radii, runs, target, "steps", "0")
     sizes = [len(options.game) // share for share in (40, 10, 3, 1)]
     runs = [options.ours(options.game[:n], target) for n in sizes]
-    fit("n", sizes, runs, {"calls": "0", "steps": "0", "passes": "0"})
+    in_n = {name: fit("n", sizes, runs, target, name, "0") for name in ("calls", "steps", "passes")}
+    gaps = target * np.array([2, 1] if options.tiny else [4, 2, 1, 0.5, 0.25, 0.125])
+    runs = [options.ours(A, gap) for gap in gaps]
+    for count, paper in {"steps": "-2", "passes": "-2/3"}.items():
+        fit("gap", gaps, runs, gaps, count, paper)
+    gaps = gaps[:4]
+    for name, method in BASELINES.items():
+        runs = [method(A, gap, options.seconds) for gap in gaps]
+        fit("gap", gaps, runs, gaps, "passes", BOUNDS[name], f"{name}:")
+    table.note = (
+        "Slopes of least-squares lines through logarithms, beside the paper's worst-case bounds. "
+        f"Unless it is what varies, the game is {dimensions(A.shape)} and the gap {target}. "
+        f"Calls grow as r to a power from -0.8 to -0.5: {judgement(-0.8 <= in_r <= -0.5)}. "
+        f"Steps do not grow with n: {judgement(in_n['steps'] < FLAT)}."
+    )
     return table
 
 
@@ -132,6 +157,49 @@ def accuracy(options: Options) -> Table:
     return table
 
 
+def timed_fit(name: str, data, **settings) -> tuple[float, bool]:
+    """The time of a whole call on a workload's data, and whether it proved what it was asked."""
+    start = time.perf_counter()
+    if name.startswith("game"):
+        proven = solve_game(data, **settings).success
+    elif name.startswith("ball"):
+        proven = MinimumEnclosingBall(**settings).fit(data).converged_
+    elif name.startswith("svm"):
+        svm = HardMarginSVM(**settings).fit(*data)
+        proven = svm.converged_ and svm.separable_
+    else:
+        proven = MaxLossRegressor(**settings).fit(*data).converged_
+    return time.perf_counter() - start, proven
+
+
+def oracles(options: Options) -> Table:
+    table = Table(
+        "oracles",
+        "Whole calls with each oracle, on the workloads of the main benchmark with more rows. The "
+        "exact oracle is given the same eps, and mostly goes on to rounding level.",
+        ["Workload", "Shape", "eps", "Exact", "Stochastic"],
+    )
+    for name, (rows, accuracies) in TALL.items():
+        if options.tiny and "fashion" in name:
+            continue
+        data = workloads.load(name, rows=rows, tiny=options.tiny)
+        shape = (data[0] if isinstance(data, tuple) else data).shape
+        for eps in accuracies[:1] if options.tiny else accuracies:
+            cells = []
+            for oracle in ("exact", "stochastic"):
+                settings = {"oracle": oracle, "eps": eps, "max_time": options.seconds}
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore", ConvergenceWarning)
+                    fits = [
+                        timed_fit(name, data, random_state=seed, **settings)
+                        for seed in range(options.seeds)
+                    ]
+                seconds, proven = zip(*fits, strict=True)
+                cells.append(duration(np.median(seconds)) + ("" if all(proven) else ", unproven"))
+            table.add(name, dimensions(shape), f"{eps:g}", *cells)
+    return table
+
+
 def correlated(n: int, d: int, domain: str) -> np.ndarray:
     """Rows near a subspace of three dimensions, so that a step moves them as far as it can."""
     rng = np.random.default_rng(0)
@@ -147,7 +215,7 @@ def sketches(options: Options) -> Table:
         "ran on an estimator.",
         ["Domain", "Shape", "False", "True", "auto", "Estimated: True", "Estimated: auto"],
     )
-    shapes = [(100, 60)] if options.tiny else [(20_000, 200), (4_000, 4_000), (1_000, 40_000)]
+    shapes = [(100, 60)] if options.tiny else [(20_000, 200), (16_000, 4_000)]
     for domain, shape in itertools.product(("ball", "simplex"), shapes):
         A, target = correlated(*shape, domain), options.target
         runs = [options.ours(A, target, domain=domain, sketch=s) for s in (False, True, None)]
@@ -169,7 +237,11 @@ def tuning(options: Options) -> Table:
     )
     for name, grid in GRIDS.items():
         choices = [dict(zip(grid, row, strict=True)) for row in itertools.product(*grid.values())]
-        runs = [BASELINES[name](A, target, options.seconds / 5, **choice) for choice in choices]
+        runs, cap = [], options.seconds / 5
+        for choice in choices:
+            runs.append(BASELINES[name](A, target, cap, **choice))
+            if runs[-1].gap <= target:
+                cap = min(cap, 1.5 * runs[-1].seconds)
         costs = [run.passes if name in EXACT_GRADIENT else run.seconds for run in runs]
         best = np.lexsort([costs, [max(run.gap, target) for run in runs]])[0]
         chosen = ", ".join(f"{key}={value}" for key, value in choices[best].items())
@@ -178,5 +250,6 @@ def tuning(options: Options) -> Table:
 
 
 SECTIONS = {
-    section.__name__: section for section in (contest, exponents, accuracy, sketches, tuning)
+    section.__name__: section
+    for section in (contest, exponents, accuracy, oracles, sketches, tuning)
 }

@@ -34,8 +34,8 @@ class CountSketch(Estimator):
     """The estimator for the 2-norm: the median of the products of independent sketches.
 
     With ``8 / e**2`` buckets, a repetition is within ``e * |row| * |vector|`` with probability
-    3/4, so the median fails with probability at most ``exp(-repetitions / 8)``. A row is sketched
-    when it is first asked for.
+    3/4, so the median fails with probability at most ``exp(-repetitions / 8)``. A row is sketched,
+    and takes memory, when it is first asked for.
     """
 
     def __init__(
@@ -50,26 +50,41 @@ class CountSketch(Estimator):
             (signs.ravel(), columns.ravel(), starts), (functions.dimension, buckets * repetitions)
         )
         self._transpose = self._hash.T
-        self._tables = np.empty((repetitions, functions.n_rows, buckets))
-        self.sketched = np.zeros(functions.n_rows, dtype=bool)
+        self._tables = np.empty((repetitions, 0, buckets))
+        self._slots = np.full(functions.n_rows, -1)
+        self._filled = 0
+
+    def missing(self, positions: Array) -> Array:
+        """Those of these rows that have no sketch yet."""
+        return positions[self._slots[positions] < 0]
 
     def query(self, positions: Array, vector: Array) -> Array:
         repetitions, _, buckets = self._tables.shape
-        missing = positions[~self.sketched[positions]]
-        run = max(16, 2**17 // self._functions.dimension)
-        for first in range(0, len(missing), run):
-            some = missing[first : first + run]
-            sketches = to_dense(self._functions.slopes(some) @ self._hash)
-            self._tables[:, some] = sketches.reshape(-1, repetitions, buckets).swapaxes(0, 1)
-        self.sketched[missing] = True
+        self._add(self.missing(positions))
+        slots = self._slots[positions]
         parts = (self._transpose @ vector).reshape(repetitions, buckets)
         pairs = zip(self._tables, parts, strict=True)
-        products = [Block(table, positions).products(part) for table, part in pairs]
+        products = [Block(table, slots).products(part) for table, part in pairs]
         self._functions.count(len(positions) * parts.size / max(self._functions.row_length, 1))
         if repetitions == 3:
             low, high = np.minimum(*products[:2]), np.maximum(*products[:2])
             return np.minimum(np.maximum(low, products[2]), high)
         return np.median(products, axis=0)
+
+    def _add(self, positions: Array) -> None:
+        repetitions, capacity, buckets = self._tables.shape
+        start, end = self._filled, self._filled + len(positions)
+        if end > capacity:
+            kept = self._tables[:, :start]
+            capacity = max(end, min(2 * end, self._functions.n_rows))
+            self._tables = np.empty((repetitions, capacity, buckets))
+            self._tables[:, :start] = kept
+        added, run = self._tables[:, start:end], max(16, 2**17 // self._functions.dimension)
+        for first in range(0, len(positions), run):
+            some = slice(first, first + run)
+            sketches = to_dense(self._functions.slopes(positions[some]) @ self._hash)
+            added[:, some] = sketches.reshape(-1, repetitions, buckets).swapaxes(0, 1)
+        self._slots[positions], self._filled = np.arange(start, end), end
 
 
 class CoordinateSampling(Estimator):
@@ -144,7 +159,7 @@ class Estimators:
             if saving <= 0:
                 return None
             self._savings[buckets] += saving
-            missing = len(positions) - (sketch.sketched[positions].sum() if sketch else 0)
+            missing = len(sketch.missing(positions) if sketch else positions)
             price = SKETCHING_COST * functions.row_length * missing
             if price > self._savings[buckets]:
                 return None

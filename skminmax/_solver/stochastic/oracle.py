@@ -29,6 +29,7 @@ FEWEST_STEPS = 16
 SHORT_MOVE = 0.25  # in radii: a damping above 1 that moves less than this is too large
 SEARCH_LIMIT = 200
 AUTO_RADII = (0.2, 0.5)  # the limits on the paper's choice, in units of R
+SMALLEST_AUTO_RADIUS = 0.02
 # A run has stalled after max(STALL_STEPS, STALL_FACTOR / eps^4) steps. That is several times what
 # it takes to find an answer of eps times the data's scale to within eps of itself.
 STALL_STEPS = 5e7
@@ -61,12 +62,9 @@ class StochasticOracle(Oracle):
         self._steps = self._descents = 0
 
     def stages(self) -> Iterator[Stage]:
-        r = self._monitor.settings.r
-        if r is None:
-            r = 2 * self._monitor.eps * math.sqrt(self.functions.dimension)
-            r = float(np.clip(r, *AUTO_RADII))
         # A domain of one point still gets dual weights, from a walk that stays where it is.
         self._radius = self._radius or EPSILON
+        r = self._monitor.settings.r or self._auto_radius()
         self._first_weight = self._radius / self._lipschitz
         self._restart = self.geometry.center
         while self._restart is not None:
@@ -99,6 +97,16 @@ class StochasticOracle(Oracle):
             "refreshes": self.maintenance.refreshes.total(),
             "estimates": self.maintenance.estimates,
         }
+
+    def _auto_radius(self) -> float:
+        """The paper's r = eps * sqrt(d), within the limits that served best in practice.
+
+        The paper's eps is a fraction of G R. Where the function varies by much less, as whitened
+        residuals do, ours asks for more. Maintenance then dominates, and a smaller ball saves it.
+        """
+        r = np.clip(2 * self._monitor.eps * math.sqrt(self.functions.dimension), *AUTO_RADII)
+        share = 1.5 * self._problem.variation / (self._lipschitz * self._radius)
+        return max(float(r) * min(1.0, share), SMALLEST_AUTO_RADIUS)
 
     def _search(self, call: Call) -> Descent:
         """Search for lambda: 1 if that stays in the ball, or else one that moves far within it."""
