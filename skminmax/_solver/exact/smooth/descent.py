@@ -13,7 +13,9 @@ from .regions import region_of
 
 PATIENCE = 12  # steps in a row that get nowhere, after which rounding has taken over
 ACCEPTABLE = 0.05  # of the predicted decrease, for a step to be taken
+CORRECTIONS = 8  # of one step
 FAILURES = 3  # one failed step in so many is followed by a line search
+REWEIGHINGS = 3
 HALVINGS = 40  # in such a search
 
 
@@ -57,7 +59,7 @@ class Descent:
         for _ in range(500 + 50 * len(here.x)):
             hessian = self._hessian(here, batch)
             self._damping = max(self._damping, EPSILON * self._steepness(here))
-            x, self.weights = self._step(here, hessian)
+            x, self.weights = self._step(here, hessian, self._damping)
             gap, value = self._certify(here, batch), self._height(here)
             finishing = gap <= self._monitor.eps * problem.answer * problem.unit / 2
             fell = value < least_value - self.noise and not (finishing and least_gap < 2 * gap)
@@ -71,7 +73,17 @@ class Descent:
             if idle > PATIENCE * (1 if finishing else 3) or self._monitor.interrupted():
                 break
             here = self._advance(here, x, batch, hessian)
+        self._reweigh(closest, batch, least_gap)
         return closest
+
+    def _reweigh(self, here: Tangents, batch: Batch, gap: float) -> None:
+        """Where rounding blocks the last step, other weights may cancel the slope that is left."""
+        flat, reach = LearnedHessian(len(here.x)), self._problem.reach
+        for _ in range(REWEIGHINGS):
+            if not gap > self.noise or self._monitor.interrupted():
+                return
+            self.weights = self._step(here, flat, gap / reach / reach / 100)[1]
+            gap = self._certify(here, batch)
 
     def _advance(self, here: Tangents, x: Array, batch: Batch, hessian: Hessian) -> Tangents:
         """Try the step to `x`, adjust the damping, and return the point to go on from."""
@@ -84,23 +96,36 @@ class Descent:
         bend = float(move @ hessian.times(move)) / 2
         predicted = max(self._penalty(here.x) - self._penalty(x) - linear - bend, 0.0)
         goal = height - ACCEPTABLE * predicted + self.noise
-        there = first = self._problem.tangents(x, batch)
-        if goal < self._height(there) < height + 100 * (predicted + bend):
-            # Functions bend away from their tangents unequally. A second step allows for that.
-            bent = Tangents(here.x, there.values - here.gradients @ move, here.gradients)
-            there = self._problem.tangents(self._step(bent, hessian)[0], batch)
-        if hessian is self._learned and length > 16 * self._problem.resolution:
-            change = self.region.along(self.weights @ (first.gradients - here.gradients))
-            noise = 16 * EPSILON * norm(self.weights @ np.abs(here.gradients))
-            self._learned.learn(move, change, noise)
+        there, weights = self._visit(here, x, batch, hessian), self.weights
+        # Functions bend away from their tangents unequally, so a step along a curved ridge ends
+        # above it. Further steps come down again, and are judged together with the first.
+        for _ in range(CORRECTIONS):
+            excess = self._height(there) - goal
+            if not 0 < excess < math.inf or self._monitor.interrupted():
+                break
+            hessian = self._hessian(there, batch)
+            x, self.weights = self._step(there, hessian, self._damping)
+            there = self._visit(there, x, batch, hessian)
+            if self._height(there) - goal > excess / 2:
+                break
         gain = height - self._height(there)
         if not self._height(there) <= goal:
             missing = min(predicted - gain, 8 * max(predicted, self.noise))
             self._damping = max(4 * self._damping, missing / length / length)
+            self.weights = weights
             return self._search(here, move, batch, predicted)
         holds_back = self._damping * length * self._problem.reach > self.noise / 4
         if holds_back and gain + self.noise >= predicted / 2:
             self._damping /= 16 if gain + self.noise >= 0.9 * predicted else 3
+        return there
+
+    def _visit(self, here: Tangents, x: Array, batch: Batch, hessian: Hessian) -> Tangents:
+        """Evaluate at `x`, and learn from the way there."""
+        there, move = self._problem.tangents(x, batch), x - here.x
+        if hessian is self._learned and norm(move) > 16 * self._problem.resolution:
+            change = self.region.along(self.weights @ (there.gradients - here.gradients))
+            noise = 16 * EPSILON * norm(self.weights @ np.abs(here.gradients))
+            self._learned.learn(move, change, noise)
         return there
 
     def _search(self, here: Tangents, move: Array, batch: Batch, predicted: float) -> Tangents:
@@ -127,8 +152,7 @@ class Descent:
                 break
         return lower
 
-    def _step(self, at: Tangents, hessian: Hessian) -> tuple[Array, Array]:
-        shift = self._damping
+    def _step(self, at: Tangents, hessian: Hessian, shift: float) -> tuple[Array, Array]:
         if self._prox is not None:
             at = Tangents(at.x, at.values, at.gradients + self._pull(at.x))
             shift += self._prox.weight
