@@ -18,6 +18,7 @@ from .hinges import JointHinges, balance
 SAMPLE_ROWS = 256
 DENSE_CLASSES = 16  # with more, the cuts of dense rows are sparse too
 WITNESS = 8  # roundings that may be left in a column of a witness, if it is to end the search
+SOLVE_SLACK = 16  # roundings by which an exact solve may miss a lead
 
 
 class JointMargin(Separation):
@@ -116,8 +117,9 @@ class JointMargin(Separation):
             leads = leads + (change[:, None] - change)
             point[~self._is_coef] += change  # whose mean is 0
         margin = float(leads.min()) if length else -math.inf
-        # Where only rounding tells two points apart, the later is the more exact.
-        doubt = min(self._primal_rounding * self._unit, 1e-13 * max(self._margin, 0.0))
+        # The margin is flat at its peak, where rounding cannot tell apart points that differ in
+        # half their digits. The later one is the more exact, up to what its solve let through.
+        doubt = self._unit * min(SOLVE_SLACK * self._primal_rounding, 1e-12 * self.lower)
         if self.point is None or margin > self._margin - doubt:
             self._margin, self.point = margin, point
             self.lower = max(margin, 0.0) / self._unit
