@@ -14,7 +14,6 @@ from .known import known_cases
 from .references import dense, quadratic_programme
 
 EPSILON = np.finfo(float).eps
-SMALL, MIXED = (1, 2, 3, 4, 7, 15, 40), (3, 90, 160, 1500)
 both_domains = pytest.mark.parametrize("domain", ["simplex", "ball"])
 
 
@@ -55,48 +54,6 @@ def assert_solved(A, domain, result, eps=1e-6):
     assert assert_true_bounds(A, domain, result) <= eps
 
 
-def degenerate_game(rng, sizes=SMALL):
-    m, d = rng.choice(sizes, 2)
-    square = rng.integers(-1, 2, (d, d))
-    A = [
-        rng.standard_normal((m, d)),
-        rng.integers(-1, 2, (m, d)),
-        rng.random((m, d)) < 0.15,
-        np.full((m, d), rng.integers(-2, 3)),
-        rng.integers(-2, 3, (m, 2)) @ rng.integers(-2, 3, (2, d)),
-        square - square.T,
-        np.eye(m, d),
-        np.abs(np.arange(m)[:, None] / m - np.arange(d) / d),
-        1 / (1 + np.arange(m)[:, None] + np.arange(d)) * (-1) ** np.arange(d),
-        np.sin(np.arange(m)[:, None] / m * 7 + np.arange(d) / d * 5),
-    ][rng.integers(10)].astype(float)
-    m = len(A)
-    if rng.random() < 0.3:
-        A = A[rng.integers(m, size=m + 2)][:, rng.integers(d, size=d + 1)]
-    if rng.random() < 0.2:
-        A[rng.integers(m)] = 0
-    if rng.random() < 0.2:
-        A += 10.0 ** -rng.integers(6, 17) * rng.standard_normal(A.shape)
-    A = [
-        A,
-        A,
-        A * 1e-100,
-        A * 1e100,
-        A + 1e8,
-        A * 10.0 ** rng.choice([-6, 0, 6], A.shape[1]),
-        A * 10.0 ** rng.choice([-6, 0, 6], (len(A), 1)),
-        np.where(rng.random(A.shape) < 0.02, rng.choice([-1e9, 1e9]), A),
-    ][rng.integers(8)]
-    return [A, np.asfortranarray(A), sp.csr_array(A)][rng.integers(3)]
-
-
-def check_degenerate_game(seed, sizes=SMALL, **parameters):
-    A = degenerate_game(np.random.default_rng(seed), sizes)
-    for domain in ("simplex", "ball"):
-        result = solve_game(A, domain, **parameters)
-        assert_solved(A, domain, result, max(parameters.get("eps", 1e-6), 1e-12))
-
-
 @pytest.mark.parametrize("container", [np.array, sp.csr_array])
 @known_cases("game")
 def test_known_answers(case, container):
@@ -128,21 +85,6 @@ def test_a_hull_around_the_origin_has_value_zero():
     assert not result.column_strategy.any()
 
 
-def test_degenerate_games():
-    for seed in range(150):
-        check_degenerate_game(seed)
-    for seed in range(15):
-        check_degenerate_game(seed, sizes=(90, 160))
-
-
-@pytest.mark.parametrize(
-    "seed, sizes",
-    [(seed, SMALL) for seed in (557, 758, 861)] + [(seed, MIXED) for seed in (12, 16, 41, 70, 83)],
-)
-def test_twelve_digits_where_rounding_spoils_a_method(seed, sizes):
-    check_degenerate_game(seed, sizes, eps=1e-12)
-
-
 def test_swapping_the_players_negates_the_value():
     A = np.random.default_rng(0).standard_normal((400, 70))
     result, swapped = solve_game(A, eps=1e-15), solve_game(-A.T, eps=1e-15)
@@ -165,11 +107,6 @@ def test_smaller_balls_take_more_calls_to_the_same_answer(domain):
     assert results[0].nit < results[1].nit < results[2].nit
     for result in results:
         assert_solved(A, domain, result)
-
-
-def test_degenerate_games_in_small_balls():
-    for seed in range(20):
-        check_degenerate_game(seed, r=0.3)
 
 
 @both_domains

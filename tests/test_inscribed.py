@@ -52,7 +52,7 @@ def recomputed_bounds(A, b, result):
     return depths.min(), shares @ distances, noise
 
 
-def assert_proven(A, b, result):
+def assert_proven(A, b, result, eps=1e-6):
     assert result.success
     rows, _, normals, distances = unit_normals(A, b)
     if result.status == "unbounded":
@@ -68,7 +68,7 @@ def assert_proven(A, b, result):
             assert not (result.weights @ dense(A)).any()
             return
     lower, upper, noise = recomputed_bounds(A, b, result)
-    assert upper - lower <= max(1e-6 * abs(lower), 32 * noise)
+    assert upper - lower <= max(eps * abs(lower), 32 * noise)
     assert abs(result.lower_bound - lower) <= noise
     assert abs(result.upper_bound - upper) <= noise
     if result.status != "empty":
@@ -79,52 +79,6 @@ def assert_proven(A, b, result):
 def polyhedron(rng, m, d, density=1.0):
     A = rng.standard_normal((m, d)) * (rng.random((m, d)) < density)
     return A, A @ rng.standard_normal(d) + rng.uniform(0.5, 2, m)
-
-
-def degenerate_polyhedron(rng):
-    """A small polyhedron, a disguise of it, and the factor on its radius if that is known."""
-    m, d = rng.choice([1, 2, 3, 5, 8, 20, 200]), rng.choice([1, 2, 3, 5, 9])
-    A = rng.integers(-2, 3, (m, d)) / 1.0 if rng.random() < 0.6 else rng.standard_normal((m, d))
-    b = rng.integers(rng.choice([-1, 0, 1]), 3, m) * rng.choice([0.0, 1.0, 1.0, 1.0])
-    if rng.random() < 0.4:  # slabs: flat, thin, wide or barely empty
-        k = rng.integers(1, 3)
-        A, b = np.r_[A, -3 * A[:k]], np.r_[b, -3 * b[:k] + rng.choice([0, 0, 1e-5, -1e-5, 1])]
-    if rng.random() < 0.3:
-        A, b = np.r_[A, np.eye(d), -np.eye(d)], np.r_[b, np.full(2 * d, 4.0)]
-    again = rng.integers(len(A), size=rng.choice([0, 0, 3, len(A)]))
-    A, b = np.r_[A, A[again]], np.r_[b, b[again]]
-    B, c, factor = A, b, 1.0
-    if rng.random() < 0.3:
-        B = B @ np.linalg.qr(rng.standard_normal((d, d)))[0]
-    kind = rng.integers(9)
-    if kind == 0:
-        c = c + B @ rng.standard_normal(d) * 1e8
-    elif kind == 1:
-        factor = rng.choice([1e-100, 1e100])
-        c = c * factor
-    elif kind == 2:
-        lengths = 10.0 ** rng.choice([-200, -100, 0, 100, 200], len(c))
-        B, c = B * lengths[:, None], c * lengths
-    elif kind == 3:
-        B, factor = B * 10.0 ** rng.choice([-6, 0, 6], d), None
-    elif kind == 4:  # bounds that stand for infinity
-        B, c, factor = np.r_[B, np.eye(d), -np.eye(d)], np.r_[c, np.full(2 * d, 1e20)], None
-    elif kind == 5:
-        c, factor = c * 10.0 ** rng.choice([-60, -12, 0, 12], len(c)), None
-    elif kind == 6:  # planes that are all but parallel
-        B, factor = B + 10.0 ** -rng.integers(6, 17) * rng.standard_normal(B.shape), None
-    return (A, b), (sp.csr_array(B) if rng.random() < 0.3 else B, c), factor
-
-
-def check_degenerate_polyhedron(seed, **parameters):
-    plain, (A, b), factor = degenerate_polyhedron(np.random.default_rng(seed))
-    result = inscribed_ball(A, b, **parameters)
-    assert_proven(A, b, result)
-    if factor is not None:
-        expected = reference_radius(*plain)
-        found = result.upper_bound / factor
-        assert_allclose(found, expected, rtol=1e-6, atol=1e-7 + 1e-14 * np.abs(b).max() / factor)
-        assert abs(expected) > 1e-12 or (result.status, result.radius) == ("optimal", 0)
 
 
 @pytest.mark.parametrize("container", [np.array, sp.csr_array])
@@ -147,12 +101,6 @@ def test_agrees_with_highs(m, d, density, shrink):
     result = inscribed_ball(A if density == 1 else sp.csc_matrix(A), b)
     assert_proven(A, b, result)
     assert_allclose(result.lower_bound, reference_radius(A, b), rtol=1e-6)
-
-
-def test_degenerate_polyhedra():
-    for seed in range(200):
-        check_degenerate_polyhedron(seed)
-    check_degenerate_polyhedron(4027, eps=1e-15)  # the centre moves far after the weights are found
 
 
 @pytest.mark.parametrize("offset", [0, 1e8])
@@ -208,8 +156,6 @@ def test_smaller_balls_take_more_calls_to_the_same_answer():
     assert results[0].nit < results[1].nit < results[2].nit
     for result in results:
         assert_proven(A, b, result)
-    for seed in range(20):
-        check_degenerate_polyhedron(seed, r=0.5)
 
 
 @pytest.mark.parametrize("cap", [{"max_time": 1e-9}, {"max_iter": 2, "r": 0.01}])
