@@ -49,7 +49,9 @@ class Accuracy:
 
 
 TYPICAL = Accuracy(slack=2.0, window=6.0, margin=1.0, headroom=1.0, measured=True)
+CAREFUL = Accuracy(slack=1.0, window=8.0, margin=2.0, headroom=1.0, measured=True)
 WORST_CASE = Accuracy(slack=0.5, window=20.0, margin=4.0, headroom=2.0, measured=False)
+TIGHTER = {TYPICAL: CAREFUL, CAREFUL: WORST_CASE}
 
 
 @dataclass(frozen=True)
@@ -130,8 +132,14 @@ class Maintenance:
 
     def rebuild(self, x: Array) -> None:
         """Read all the rows at `x`, and start every level from there."""
-        speed = self.levels[-1].speed if self.levels else self.lipschitz
+        speed = self.levels[-1].speed if self.levels and self.accuracy.measured else self.lipschitz
         self._start(x, self._read_all(x), speed)
+
+    def tighten(self, x: Array) -> None:
+        """Go on from `x` at the next higher accuracy, if there is one."""
+        if self.accuracy in TIGHTER:
+            self.accuracy = TIGHTER[self.accuracy]
+            self.rebuild(x)
 
     def audit(self, x: Array) -> None:
         """`rebuild`, and shorten the leashes for good if a row had risen to the top unseen."""

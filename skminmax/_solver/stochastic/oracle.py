@@ -30,6 +30,11 @@ SHORT_MOVE = 0.25  # in radii: a damping above 1 that moves less than this is to
 SEARCH_LIMIT = 200
 AUTO_RADII = (0.2, 0.5)  # the limits on the paper's choice, in units of R
 SMALLEST_AUTO_RADIUS = 0.02
+# Biased samples can drive the walk round the minimiser for ever. After a call of so many steps, the
+# values are kept more closely if too many draws overflowed, or if the gap lags behind the weight.
+LONG_CALL = 1000
+BIAS_LIMIT = 3.0  # on the share of overflows, in units of the noise 1 / sqrt(steps)
+LAG_LIMIT = 2.5  # on the estimated gap, in units of R^2 / A
 # A run has stalled after max(STALL_STEPS, STALL_FACTOR / eps^4) steps. That is several times what
 # it takes to find an answer of eps times the data's scale to within eps of itself.
 STALL_STEPS = 5e7
@@ -74,9 +79,15 @@ class StochasticOracle(Oracle):
 
     def __call__(self, call: Call) -> Answer:
         self.maintenance.temperature = TEMPERATURE * self._radius**2 / call.weight
+        sampler, prover = self.sampler, self._prover
+        draws, overflows = sampler.draws, sampler.overflows
         descent = self._search(call)
-        self._prover.add(descent, call.step / descent.answer.damping)
         self._last_query = call.blend(descent.answer.point)
+        bias = (sampler.overflows - overflows) / (sampler.draws - draws) * math.sqrt(descent.steps)
+        lag = (prover.upper - prover.lower) * call.weight / self._radius**2
+        if descent.steps >= LONG_CALL and (bias > BIAS_LIMIT or LAG_LIMIT < lag < math.inf):
+            self.maintenance.tighten(self._last_query)
+        prover.add(descent, call.step / descent.answer.damping)
         return descent.answer
 
     def review(self, point: Array, weight: float) -> bool:
