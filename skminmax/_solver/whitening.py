@@ -94,15 +94,19 @@ def whiten(rows: Rows, fit_intercept: bool, *, orthogonal: bool = False) -> Whit
     means = triangle[0, 1:] / size if fit_intercept else np.zeros(width - 1)
     offsets = np.abs(size * (means[:d] + frame.shift * frame.unit))
     basis, fit, condition = _independent_basis(features, targets, offsets)
+    drift = 0.0
     if orthogonal and basis.size:
         rotation = _right_singular_vectors(basis)
-        basis, fit = basis @ rotation, rotation.T @ fit
+        (basis, drift), fit = _orthogonal_again(basis @ rotation), rotation.T @ fit
     basis = np.vstack([basis, -means[:d] @ basis])
     if fit_intercept:
         basis = np.column_stack([basis, np.append(np.zeros(d), 1 / size)])
         fit = np.vstack([fit, size * means[d:]])
+    elif not basis.size:
+        # Every feature is zero. One coordinate that changes nothing spares the solvers a case.
+        basis, fit = np.zeros((d + 1, 1)), np.zeros((1, len(low)))
     spread = _column_norms(triangle[:, first + d :])
-    error = min(16 * EPSILON * math.sqrt(width) * condition**power, 1.0)
+    error = min(16 * EPSILON * math.sqrt(width) * condition**power + drift, 1.0)
     return Whitening(
         frame, basis, fit, target_shift, layout.target_unit, layout.factor_unit, spread, error
     )
@@ -216,8 +220,7 @@ def _independent_basis(
         if not failed and np.abs(inverse).max() < GRAM_CONDITION:
             condition = norm(inverse * (norms / sizes)[:, None])
             return inverse / sizes[:, None], targets[:d], condition
-    Q, R, order = qr(features[:, used] / sizes[used], mode="economic", pivoting=True)
-    rank = int(np.count_nonzero(np.abs(np.diag(R)) > tolerance))
+    Q, R, order, rank = _ranked(features[:, used] / sizes[used], norms[used], tolerance)
     basic, others = used[order[:rank]], used[order[rank:]]
     triangle = R[:rank, :rank]
     condition = _condition(triangle / _column_norms(triangle))
@@ -236,12 +239,48 @@ def _independent_basis(
     return basis, Q[:, :rank].T @ targets, condition
 
 
+def _ranked(columns: Array, norms: Array, tolerance: float) -> tuple[Array, Array, Array, int]:
+    """A pivoted QR factorisation of scaled columns, and their rank.
+
+    Of columns that depend on each other, those with the larger `norms` come first. They carry
+    most of a least-norm solution, which would otherwise be found as a difference of large numbers.
+    """
+    Q, R, order = qr(columns, mode="economic", pivoting=True)
+    rank = int(np.count_nonzero(np.abs(np.diag(R)) > tolerance))
+    digits = np.log10(norms.max()) - np.log10(norms)
+    if rank < len(norms) and digits.max() > 2:
+        favour = 100.0 ** (-digits / digits.max())
+        other_Q, other_R, other = qr(columns * favour, mode="economic", pivoting=True)
+        other_R /= favour[other]
+        clear = np.abs(np.diag(other_R)) > tolerance
+        if clear[:rank].all() and not clear[rank:].any():
+            return other_Q, other_R, other, rank
+    return Q, R, order, rank
+
+
 def _right_singular_vectors(basis: Array) -> Array:
     """Rows of very different scale call for Jacobi's method, which is slower."""
     _, values, vectors = svd(basis, full_matrices=False)
     if values[-1] > 1e-4 * values[0]:
         return vectors.T
     return lapack.dgejsv(basis, joba=2, jobu=3, jobv=0, jobr=0, jobp=0)[2]
+
+
+def _orthogonal_again(basis: Array) -> tuple[Array, float]:
+    """Clear each column of what rounding left there of the longer ones before it.
+
+    Returns the new basis, and a bound on how far that moved the coordinates.
+    """
+    drift = 0.0
+    for _ in range(40):  # a round gains 16 digits
+        lengths = _column_norms(basis)
+        units = basis / lengths
+        cosines = np.triu(units.T @ units, 1)
+        if np.abs(cosines).max() <= 4 * EPSILON:
+            break
+        basis = basis - units @ (cosines * lengths)
+        drift += norm(cosines * lengths / lengths[:, None])
+    return basis, drift
 
 
 def _condition(triangle: Array) -> float:

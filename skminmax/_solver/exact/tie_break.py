@@ -51,6 +51,8 @@ class TieBreaking(WorkingSet):
         order = np.argsort(-np.abs(metric).max(axis=1))
         Q, R, columns = qr(metric[order] @ moves, mode="economic", pivoting=True)
         rank = np.count_nonzero(np.diag(R))
+        if not rank:
+            return
         moves = solve_triangular(R[:rank, :rank], moves[:, columns[:rank]].T, trans="T").T
         origin = Q[:, :rank].T @ (metric[order] @ start)
         level = self.cuts.values(start).max()

@@ -52,9 +52,7 @@ class WorkingSet(Model):
         found = self.problem.scan(x, self._batch())
         found = found.select(self.problem.is_new(found.keys))
         values = self.cuts.values(x)
-        levels = np.zeros(self.problem.n_groups + 1)
-        for group in range(self.problem.n_groups):
-            levels[group] = values[self.cuts.groups == group].max()
+        levels = self._levels(values)
         violated = _count_violated(found, x, levels)
         if self.problem.is_solved(self.monitor.eps):
             self._finishing_rounds -= 1
@@ -96,6 +94,9 @@ class WorkingSet(Model):
         cuts = self.cuts
         offsets = cuts.offsets if center is None else cuts.values(center)
         least = float(np.min(curvature))
+        if least > 1:
+            # Only differences within a group count, and the rest would drown the slopes.
+            offsets = offsets - self._levels(offsets)[cuts.groups]
         stretch = np.sqrt(least / curvature)
         slopes = scaled_columns(cuts.slopes, stretch) if np.ndim(stretch) else cuts.slopes
         program = Program(slopes, offsets * least, cuts.groups, np.ones(self.problem.n_groups))
@@ -103,6 +104,13 @@ class WorkingSet(Model):
         self.weights, self._exact = solution.weights, solution.exact
         step = solution.point * (stretch / least)
         return step if center is None else center + step
+
+    def _levels(self, values: Array) -> Array:
+        """The largest value in each group, and then 0 for the plain constraints."""
+        levels = np.zeros(self.problem.n_groups + 1)
+        for group in range(self.problem.n_groups):
+            levels[group] = values[self.cuts.groups == group].max()
+        return levels
 
     def _batch(self) -> int:
         """How many cuts to ask a pass for: as many as cost less to solve on than to find."""

@@ -16,7 +16,7 @@ from ..rows import Block, Rows, find_worst
 from ..whitening import Whitening
 
 FLOOR = -1  # the key of the cut "the loss is at least 0", which keeps every model bounded
-MULTIPLIERS = 4.0 ** -np.arange(40)
+MULTIPLIERS = 4.0 ** np.arange(-36, 5)
 
 
 class Chebyshev(Tied):
@@ -114,12 +114,12 @@ class Chebyshev(Tied):
     def certify(self, keys: Array, weights: Array, slope: Array, offset: float) -> None:
         # For any multiplier of the domain's constraint, the Lagrangian's minimum is a bound.
         center, reach = self._center, self._reach()
-        if reach == 0 or not len(slope):
+        if reach == 0:
             bound = offset + slope @ center + self.curvature @ center**2 / 2
         elif not self._alpha:
             bound = offset + slope @ center - norm(slope) * reach
         else:
-            multipliers = (norm(slope + self.curvature * center) / reach + EPSILON) * MULTIPLIERS
+            multipliers = (norm(slope) + EPSILON) / reach * MULTIPLIERS
             x = (multipliers[:, None] * center - slope) / (multipliers[:, None] + self.curvature)
             excess = ((x - center) ** 2).sum(axis=1) - reach**2
             bound = (

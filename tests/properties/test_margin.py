@@ -1,0 +1,113 @@
+"""The hard margin and its verdict: both proofs in exact arithmetic, and invariance."""
+
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from scipy.linalg import norm
+
+from skminmax import HardMarginSVM, NotSeparableError
+
+from . import clouds
+from .rational import EPSILON, fractions, integers, maximize, root
+
+ONCE_FAILED = []
+
+
+def difference_of_means(X, signs, weights, fit_intercept):
+    """Half the difference of the weighted class means, or without an intercept the signed mean."""
+    points, unit = integers(X[weights > 0])
+    signs, (weights, _) = signs[weights > 0], integers(weights[weights > 0])
+    groups = [signs > 0, signs < 0] if fit_intercept else [signs != 0]
+    pulls = [(weights * signs.astype(object))[g] @ points[g] for g in groups]
+    means = [pull * (unit / weights[g].sum()) for pull, g in zip(pulls, groups, strict=True)]
+    return sum(means) / len(groups)
+
+
+def proven_margin(X, signs, held, fit_intercept, **parameters):
+    """Fit, check all that the fit claims, and return bounds on the margin."""
+    svm = HardMarginSVM(fit_intercept=fit_intercept, on_inseparable="raise", **parameters)
+    extents = np.ptp(X, axis=0) if fit_intercept else np.abs(X).max(axis=0)
+    try:
+        svm.fit(held, signs)
+    except NotSeparableError as error:
+        assert error.weights.min() >= 0
+        distance = difference_of_means(X, signs, error.weights, fit_intercept)
+        upper = root(distance @ distance)
+        assert upper <= 1e3 * EPSILON * norm(extents)
+        return 0.0, upper
+
+    assert svm.converged_ and svm.separable_
+    points, unit = integers(X)
+    coef, intercept, coef_unit = integers(svm.coef_[0], svm.intercept_)
+    scores = points @ coef * signs.astype(object)
+    least = [scores[signs == sign].min() * unit for sign in (1, -1)]
+    height = sum(least) / 2 if fit_intercept else min(least)
+    assert height > 0
+    lower = root(height**2 / (coef @ coef))
+    weights = np.zeros(len(X))
+    weights[svm.support_] = svm.dual_coef_[0] * signs[svm.support_]
+    assert weights.min() >= 0
+    distance = difference_of_means(X, signs, weights, fit_intercept)
+    upper = root(distance @ distance)
+
+    width = svm.gap_ * svm.margin_
+    assert svm.margin_ - width <= lower and upper <= svm.margin_ + width
+    assert width <= max(parameters.get("eps", 1e-6) * svm.margin_, 1e3 * EPSILON * norm(extents))
+    nearest = min(least[0] + intercept[0], least[1] - intercept[0]) * coef_unit
+    assert abs(nearest - 1) <= 8 * EPSILON * (1 + np.abs(X).max(axis=0) @ np.abs(svm.coef_[0]))
+    return lower, upper
+
+
+def is_separable(X, signs, fit_intercept):
+    """By Gordan's theorem: unless some weights, not all zero, cancel the signed rows."""
+    columns = fractions(np.c_[X, np.full(len(X), float(fit_intercept))].T * signs)
+    A = np.r_[columns, -columns]
+    return maximize(np.full(len(X), Fraction(1)), A, np.zeros(len(A), dtype=object)) is not None
+
+
+def labelled(rng, X, fit_intercept):
+    """Two classes that overlap, touch, nearly touch or lie well apart."""
+    n, d = X.shape
+    direction = rng.standard_normal(d) if rng.random() < 0.7 else np.eye(d)[rng.integers(d)]
+    scores = X @ direction
+    level = np.median(scores) if fit_intercept else 0.0
+    signs = np.where(scores > level, 1, -1) if rng.random() < 0.85 else rng.choice([-1, 1], n)
+    if len(set(signs)) == 1:
+        signs[rng.integers(n)] *= -1
+    if rng.random() < 0.5:
+        # The nearest rows of both classes move onto the plane, and then a little off or over it.
+        near = np.argsort(np.abs(scores - level))[: rng.integers(2, 4 * d + 2)]
+        X = X.copy()
+        X[near] -= np.outer(scores[near] - level, direction / (direction @ direction))
+        apart = rng.choice([0, 1e-13, 1e-10, 1e-6, -1e-10, -1e-6, 0.1]) * np.abs(X).max()
+        X += apart * np.outer(signs, direction)
+    return X, signs
+
+
+def problem(seed):
+    rng = np.random.default_rng(seed)
+    (n, d), fit_intercept = clouds.size(rng), bool(rng.random() < 0.75)
+    X, signs = labelled(rng, clouds.cloud(rng, max(n, 2), d), fit_intercept)
+    parameters = [{}, {}, {}, {"eps": 1e-12}, {"eps": 1e-2}, {"r": 0.2}][rng.integers(6)]
+    return rng, clouds.rescale(rng, X), signs, {"fit_intercept": fit_intercept, **parameters}
+
+
+def check(seed):
+    rng, X, signs, parameters = problem(seed)
+    lower, upper = proven_margin(X, signs, clouds.stored(rng, X), **parameters)
+    (n, d), fit_intercept = X.shape, parameters["fit_intercept"]
+    if n <= 12 and d <= 4 and np.abs(X).max() < 100 and (X == X.round()).all():
+        assert (lower > 0) == is_separable(X, signs, fit_intercept)
+
+    order, scale = clouds.reordered(rng, n), rng.choice([1, 3, 1e-7])
+    moved = X[order] @ clouds.rotation(rng, d)
+    moved = (moved + fit_intercept * np.ptp(X) * rng.standard_normal(d)) * scale
+    other_lower, other_upper = proven_margin(moved, -signs[order], moved, fit_intercept)
+    rounding = 16 * EPSILON * d * np.abs(X).max()
+    assert other_lower / scale <= upper + rounding and lower <= other_upper / scale + rounding
+
+
+@pytest.mark.parametrize("seed", [*range(100), *ONCE_FAILED])
+def test_random_problem(seed):
+    check(seed)
