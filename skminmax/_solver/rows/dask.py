@@ -14,9 +14,11 @@ from functools import partial, reduce
 from typing import Any
 from uuid import uuid4
 
-import dask
-import dask.array as da
 import numpy as np
+from dask.base import get_scheduler
+from dask.core import flatten
+from dask.highlevelgraph import HighLevelGraph
+from dask.optimization import cull
 
 from ..arrays import Array, Matrix
 from ..kernels.passes import limit_threads
@@ -53,10 +55,21 @@ class DaskRows(Rows):
     """
 
     def __init__(self, X: Any, side: dict[str, Any], tally: Tally, side_is_free: bool) -> None:
-        self._X, self._side, self._tally, self._side_is_free = X, side, tally, side_is_free
+        # Optimised together and once, so that a chunk that X and y share is computed once in a
+        # pass, and a key means the same task in every pass.
+        arrays = X, *side.values()
+        keys = [list(flatten(array.__dask_keys__())) for array in arrays]
+        graph = HighLevelGraph.merge(*(array.__dask_graph__() for array in arrays))
+        # The optimiser drops the futures of persisted chunks, which a pass has to name.
+        stored = [layer for layer in graph.layers.values() if layer.is_materialized()]
+        self._graph = {key: value for layer in stored for key, value in layer.items()}
+        self._graph.update(X.__dask_optimize__(graph, keys))
+        self._keys = list(zip(*keys, strict=True))
+        self._X, self._tally, self._side_is_free = X, tally, side_is_free
         self._lengths = np.array(X.chunks[0], dtype=np.int64)
         self._starts = np.cumsum(self._lengths) - self._lengths
         self._in_play = self._lengths
+        self._names = tuple(side)
         self._relabels: tuple[Relabel, ...] = ()
         self._blank = {name: np.zeros((0, *a.shape[1:]), a.dtype) for name, a in side.items()}
         self._landmarks: Array | None = None
@@ -131,13 +144,6 @@ class DaskRows(Rows):
                 return chunks
             wanted *= 2
 
-    def _places(self, picks: dict[int, Array]) -> Any:
-        """A Dask array whose chunks are the places of the rows' chunks."""
-        name = f"skminmax-place-{uuid4().hex}"
-        runs = enumerate(zip(self._starts.tolist(), self._lengths.tolist(), strict=True))
-        graph = {(name, at): _Place(*run, picks.get(at)) for at, run in runs}
-        return da.Array(graph, name, self._X.chunks[:1], meta=np.empty(0, dtype=object))
-
     def _sweep(
         self,
         task: Callable[[Block], T],
@@ -151,30 +157,20 @@ class DaskRows(Rows):
             read = int(self._lengths[chunks].sum())
             self.rows_read += read
             self._tally.rows += read
-        arguments = [self._places(picks or {}), "i"]
-        arguments += [self._X, "ij"] if features else [None, None]
-        for array in self._side.values():
-            arguments += [array, "ij"[: array.ndim]]
-        wide = features or any(array.ndim == 2 for array in self._side.values())
-        # A blockwise layer fuses with those that make a chunk, so that the chunk never moves.
-        results = da.blockwise(
-            partial(_run_chunk, task, tuple(self._side), self._relabels, self._byte_limit),
-            "ij" if wide else "i",
-            *arguments,
-            name=f"skminmax-pass-{uuid4().hex}",
-            align_arrays=False,
-            meta=np.empty((0,) * (1 + wide), dtype=object),
-        )
-        parts = list(results.to_delayed().ravel()[chunks])
-        merged = dask.delayed(
-            partial(_run_merge, merge, self._byte_limit),
-            name=f"skminmax-merge-{uuid4().hex}",
-            pure=False,
-            traverse=False,
-        )
-        while len(parts) > 1:
-            parts = [merged(*parts[at : at + FAN_IN]) for at in range(0, len(parts), FAN_IN)]
-        result = parts[0].compute()
+        name, graph = f"skminmax-pass-{uuid4().hex}", dict(self._graph)
+        plan = _Plan(task, merge, self._names, self._relabels, features, self._byte_limit)
+        keys: list[Any] = []
+        for at in chunks.tolist():
+            place = int(self._starts[at]), int(self._lengths[at]), picks[at] if picks else None
+            keys.append((name, at))
+            graph[keys[-1]] = (partial(plan.read, *place), *self._keys[at][not features :])
+        name = f"skminmax-merge-{uuid4().hex}"
+        while len(keys) > 1:
+            groups, keys = [keys[at : at + FAN_IN] for at in range(0, len(keys), FAN_IN)], []
+            for group in groups:
+                keys.append((name, len(graph)))
+                graph[keys[-1]] = (plan.combine, *group)
+        (result,) = get_scheduler(collections=[self._X])(cull(graph, keys)[0], keys)
         if isinstance(result, ResultTooLarge):
             raise result
         # Arrays off the wire may be read-only or unaligned, and others are views of a whole chunk.
@@ -191,51 +187,43 @@ def one_thread() -> Iterator[None]:
         limit_threads(before)
 
 
-class _Place:
-    """Where a chunk lies among all the rows, and the ids to take from it unless all are wanted."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Plan:
+    """What the workers do in one pass. `names` are those of the side arrays before `relabels`."""
 
-    def __init__(self, start: int, length: int, ids: Array | None) -> None:
-        self.start, self.length, self.ids = start, length, ids
+    task: Callable[[Block], Any]
+    merge: Callable[[Any, Any], Any]
+    names: tuple[str, ...]
+    relabels: tuple[Relabel, ...]
+    features: bool
+    byte_limit: int | None
 
+    def read(self, start: int, length: int, ids: Array | None, *arrays: Matrix) -> Any:
+        """Run the task on one chunk, or on its rows with these ids."""
+        X, *side = arrays if self.features else (np.empty((length, 0)), *arrays)
+        for array in arrays:
+            if array.shape[0] != length:
+                raise ValueError(
+                    f"A Dask chunk has {array.shape[0]} rows where {length} were expected. The "
+                    "collection must declare its true chunks, and give the same rows every time "
+                    "that it is computed. If it cannot, persist it or write it to disk first."
+                )
+        block = Block(X, None, start, dict(zip(self.names, side, strict=True)))
+        block = block if ids is None else block.select(ids - start)
+        with one_thread():
+            return self._for_sending(self.task(reduce(relabelled, self.relabels, block)))
 
-def _run_chunk(
-    task: Callable[[Block], Any],
-    names: tuple[str, ...],
-    relabels: tuple[Relabel, ...],
-    byte_limit: int | None,
-    place: _Place,
-    X: Matrix | None,
-    *side: Array,
-) -> Any:
-    X = np.empty((place.length, 0)) if X is None else X
-    for array in (X, *side):
-        if array.shape[0] != place.length:
-            raise ValueError(
-                f"A Dask chunk has {array.shape[0]} rows where {place.length} were expected. The "
-                "collection must declare its true chunks, and give the same rows every time that "
-                "it is computed. If it cannot, persist it or write it to disk first."
-            )
-    block = Block(X, None, place.start, dict(zip(names, side, strict=True)))
-    if place.ids is not None:
-        block = block.select(place.ids - place.start)
-    for relabel in relabels:
-        block = relabelled(block, relabel)
-    with one_thread():
-        return _for_sending(task(block), byte_limit)
+    def combine(self, *parts: Any) -> Any:
+        if any(isinstance(part, ResultTooLarge) for part in parts):
+            return ResultTooLarge()
+        with one_thread():
+            return self._for_sending(reduce(self.merge, parts))
 
-
-def _run_merge(merge: Callable[[Any, Any], Any], byte_limit: int | None, *parts: Any) -> Any:
-    if any(isinstance(part, ResultTooLarge) for part in parts):
-        return ResultTooLarge()
-    with one_thread():
-        return _for_sending(reduce(merge, parts), byte_limit)
-
-
-def _for_sending(result: Any, byte_limit: int | None) -> Any:
-    # The error is returned, since a cluster would log one that is raised as a failure.
-    if byte_limit is not None and _array_bytes(result) > byte_limit:
-        return ResultTooLarge()
-    return _detached(result)
+    def _for_sending(self, result: Any) -> Any:
+        # The error is returned, since a cluster would log one that is raised as a failure.
+        if self.byte_limit is not None and _array_bytes(result) > self.byte_limit:
+            return ResultTooLarge()
+        return _detached(result)
 
 
 def _array_bytes(value: Any) -> int:
