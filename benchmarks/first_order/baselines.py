@@ -29,7 +29,7 @@ def draw(rng: np.random.Generator, weights: np.ndarray) -> int:
 
 
 def subgradient(game: Referee, step: float = 4.0, power: float = 0.75) -> None:
-    """The projected subgradient method, with steps ``step / t**power`` and averages weighted by t."""
+    """The projected subgradient method: steps ``step / t**power`` and averages weighted by t."""
     x, mean_x, mean_row = np.zeros((3, game.d))
     values, mean_values = np.zeros((2, game.n))
     for t in itertools.count(1):

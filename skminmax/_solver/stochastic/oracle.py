@@ -42,7 +42,7 @@ STALL_FACTOR = 100.0
 
 
 class StochasticOracle(Oracle):
-    """Answers a call by mirror descent on the softmax, with the least damping that fits the ball."""
+    """Answers a call by mirror descent on the softmax, with the least damping that will do."""
 
     def __init__(self, problem: Problem, monitor: Monitor) -> None:
         self._problem, self._monitor = problem, monitor
@@ -70,7 +70,9 @@ class StochasticOracle(Oracle):
         # A domain of one point still gets dual weights, from a walk that stays where it is.
         self._radius = self._radius or EPSILON
         r = self._monitor.settings.r or self._auto_radius()
-        self._first_weight = self._radius / self._lipschitz
+        # A few rows can miss a long one, and a first weight that is too large costs its square.
+        error = max(self._lipschitz * self._radius, self._problem.variation)
+        self._first_weight = self._radius / (error / self._radius)
         self._restart = self.geometry.center
         while self._restart is not None:
             start, self._restart = self._restart, None
