@@ -1,7 +1,5 @@
 """The joint multi-class margin, against Clarabel and HiGHS and against its own proofs."""
 
-import itertools
-
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -15,6 +13,7 @@ from skminmax import HardMarginSVM, NotSeparableError, NotSeparableWarning
 from skminmax._solver.exact.intercepts import best_intercepts
 from skminmax._solver.problems import soft_margin
 
+from .properties.test_joint import expanded, is_separable
 from .references import dense, quadratic_programme
 
 pytestmark = pytest.mark.filterwarnings("ignore::skminmax.NotSeparableWarning")
@@ -28,17 +27,9 @@ def fit(X, y, weights=None, **parameters):
     return HardMarginSVM(multi_class="joint", **parameters).fit(X, y, sample_weight=weights)
 
 
-def expanded(X, y, fit_intercept):
-    """The matrix of all the leads, and the curvature of each of its columns."""
-    points, unit = np.c_[dense(X), np.full(len(y), float(fit_intercept))], np.eye(y.max() + 1)
-    rivals = itertools.product(range(len(y)), range(len(unit)))
-    A = [np.kron(unit[y[i]] - unit[k], points[i]) for i, k in rivals if k != y[i]]
-    return np.array(A), np.tile(np.append(np.ones(X.shape[1]), 0.0), len(unit))
-
-
-def is_separable(X, y, fit_intercept):
-    A, _ = expanded(X, y, fit_intercept)
-    return linprog(np.zeros(A.shape[1]), -A, -np.ones(len(A)), bounds=(None, None)).status == 0
+def curvature_of(X, y):
+    """The penalty's, on each column of `expanded`."""
+    return np.tile(np.append(np.ones(X.shape[1]), 0.0), y.max() + 1)
 
 
 def shifted(model, X):
@@ -115,38 +106,6 @@ def labelled(rng, n, d, n_classes, noise=0.0):
     return X, np.unique(scores.argmax(axis=1), return_inverse=True)[1]
 
 
-def degenerate(seed):
-    """Small awkward points and labels, the same points as a user has them, and parameters."""
-    rng = np.random.default_rng(seed)
-    n, d = rng.choice([2, 3, 5, 10, 30, 80]), rng.choice([1, 2, 3, 6, 20])
-    K = rng.choice([2, 3, 4, 7])
-    X = np.round(rng.normal(size=(n, d)) * 256) / 256
-    kind = rng.integers(7)
-    if kind == 0:
-        X = np.round(X)
-    elif kind == 1:
-        X = X[rng.integers(min(n, 6), size=n)]
-    elif kind == 2:
-        X = X[:, :1] * np.round(4 * X[0])
-    elif kind == 3:
-        X = np.sign(X)
-    elif kind == 4:
-        X *= rng.random((n, d)) < 0.3
-    elif kind == 5:
-        X[:, -1] = X[:, 0] if rng.random() < 0.5 else 3
-    y = (X @ rng.normal(size=(d, K)) + rng.choice([0, 1]) * rng.normal(size=K)).argmax(axis=1)
-    if rng.random() < 0.25:
-        y = rng.integers(K, size=n)
-    if (y == y[0]).all():
-        y[0] += 1
-    parameters = {"fit_intercept": rng.random() < 0.75, "r": 0.5 if rng.random() < 0.1 else "auto"}
-    columns = 2.0 ** np.round(np.linspace(-20, 20, d))
-    offset = 1e8 * parameters["fit_intercept"]
-    given = [X, X, X + offset, X * 2.0**-332, X * 2.0**332, X * columns][rng.integers(6)]
-    given = sp.csr_array(given) if rng.random() < 0.3 else given
-    return X, np.unique(y, return_inverse=True)[1], given, parameters
-
-
 @parametrize_with_checks(
     [HardMarginSVM(multi_class="joint"), HardMarginSVM(multi_class="joint", fit_intercept=False)]
 )
@@ -167,7 +126,7 @@ def test_a_line_solved_by_hand():
 def test_hard_margin_agrees_with_clarabel(shape, fit_intercept):
     X, y = labelled(np.random.default_rng(shape), *shape)
     X += 3 * fit_intercept * (np.arange(X.shape[1]) == 0)
-    A, curvature = expanded(X, y, fit_intercept)
+    A, curvature = expanded(X, y, fit_intercept), curvature_of(X, y)
     x, value = quadratic_programme(curvature, np.zeros(A.shape[1]), -A, -np.ones(len(A)))
     for data in X, sp.csr_array(X):
         model = fit(data, y, fit_intercept=fit_intercept)
@@ -188,7 +147,7 @@ def test_soft_margin_agrees_with_clarabel(container, fit_intercept, forms_hessia
     rng = np.random.default_rng(0)
     X, y = labelled(rng, 90, 4, 4, noise=1.0)
     weights = rng.uniform(0.2, 3, len(y))
-    A, curvature = expanded(X, y, fit_intercept)
+    A, curvature = expanded(X, y, fit_intercept), curvature_of(X, y)
     curvature = np.r_[curvature, 2 * 0.7 * np.repeat(weights, 3)]
     constraints = np.c_[-A, -np.eye(len(A))]
     x, value = quadratic_programme(curvature, 0 * curvature, constraints, -np.ones(len(A)))
@@ -228,14 +187,6 @@ def test_two_classes_give_the_binary_plane():
     assert_allclose(joint.margin_, binary.margin_, rtol=1e-10)
     assert_allclose(joint.coef_, [[-0.5], [0.5]] * binary.coef_, rtol=1e-9)
     assert_allclose(joint.decision_function(X), binary.decision_function(X), rtol=1e-9)
-
-
-@pytest.mark.parametrize("seed", range(120))
-def test_degenerate_input(seed):
-    X, y, given, parameters = degenerate(seed)
-    model = fit(given, y, **parameters)
-    assert model.separable_ == is_separable(X, y, model.fit_intercept)
-    check_proofs(model, given, y)
 
 
 @each_container
@@ -289,3 +240,16 @@ def test_best_intercepts_agree_with_highs(n_classes):
 def test_the_stochastic_oracle_is_refused():
     with pytest.raises(ValueError, match="oracle='exact', or multi_class='ovo'"):
         fit(np.eye(3), [0, 1, 2], oracle="stochastic")
+
+
+@pytest.mark.parametrize("twins", [0, 3])
+def test_wide_sparse_rows(twins):
+    """So many terms are active that coordinate descent solves for them."""
+    rng = np.random.default_rng(4)
+    X = sp.csr_array(rng.random((500, 3000)) * (rng.random((500, 3000)) < 0.01))
+    y = rng.choice(3, size=500, p=[0.7, 0.2, 0.1])
+    X, y = sp.vstack([X, X[:twins]], format="csr"), np.r_[y, (y[:twins] + 1) % 3]
+    model = fit(X, y)
+    assert model.separable_ == (twins == 0)
+    assert model.gap_ <= 1e-6
+    check_proofs(model, X, y)

@@ -17,7 +17,8 @@ from skminmax._solver import Settings, solve
 from skminmax._solver.problems import soft_ball
 from skminmax._solver.rows import Block, MemoryRows, memory
 
-from .references import dense, quadratic_programme
+from .properties.test_soft import ball_bounds
+from .references import quadratic_programme
 
 EPSILON = np.finfo(float).eps
 
@@ -26,66 +27,10 @@ def fit(X, fraction=0.1, weights=None, **parameters):
     return MinimumEnclosingBall(contamination=fraction, **parameters).fit(X, sample_weight=weights)
 
 
-def check_bounds(model, X, weights=None):
-    """Recompute the radius and both bounds, and return the bounds."""
-    weights = np.ones(X.shape[0]) if weights is None else weights / weights.max()
-    points = (dense(X) - model.center_) * (weights > 0)[:, None]
-    scale = np.abs(points).max() or 1.0
-    points, caps = points / scale, weights / weights.sum() / model.contamination
-    squares, dual = (points**2).sum(axis=1), model.dual_coef_
-    order = np.argsort(-squares)
-    before = np.append(0, np.cumsum(caps[order].astype(np.longdouble))[:-1]).astype(float)
-    upper = scale * np.sqrt(np.clip(1 - before, 0, caps[order]) @ squares[order])
-    assert dual.min() > 0
-    assert_allclose(dual.sum(), 1, rtol=1e-12)
-    assert (dual <= caps[model.support_] * (1 + 1e-12)).all()
-    support = points[model.support_]
-    lower = scale * np.sqrt(dual @ ((support - dual @ support) ** 2).sum(axis=1))
-    assert_allclose(model.history_["upper"][-1], upper, rtol=1e-10)
-    assert_allclose(model.history_["lower"][-1], lower, rtol=1e-10, atol=1e-13 * upper)
-    distances = scale * np.sqrt(squares)
-    assert caps[model.predict(X) < 0].sum() <= 1 + 1e-9
-    assert caps[distances >= model.radius_ * (1 - 1e-12)].sum() > 1
-    return lower, upper
-
-
 def check_optimal(model, X, weights=None, gap=1e-6):
-    lower, upper = check_bounds(model, X, weights)
+    lower, upper = ball_bounds(model, X, weights)
     assert model.converged_
     assert upper - lower <= gap * upper + 2 * EPSILON * np.abs(model.center_).sum()
-
-
-def degenerate(seed):
-    """Small awkward points, a fraction, weights and parameters."""
-    rng = np.random.default_rng(seed)
-    n, d = rng.choice([1, 2, 3, 5, 10, 40, 200]), rng.choice([1, 2, 3, 8, 30])
-    X = rng.normal(size=(n, d))
-    kind = rng.integers(9)
-    if kind == 0:
-        X = np.round(X)
-    elif kind == 1:
-        X = X[rng.integers(min(n, 4), size=n)]
-    elif kind == 2:
-        X /= np.linalg.norm(X, axis=1, keepdims=True)
-        X *= 1 + rng.choice([0, 1e-10]) * rng.normal(size=(n, 1))
-    elif kind == 3:
-        X = X[:, :1] * X[0]
-    elif kind == 4:
-        X = X[0] * (1 + EPSILON * rng.integers(3, size=(n, d)))
-    elif kind == 5:
-        X = np.sign(X)
-    elif kind == 6:
-        X *= rng.random((n, d)) < 0.3
-    elif kind == 7:
-        X[rng.integers(n)] *= 1e12
-    X = [X, X, X + 1e8, X * 1e-100, X * 1e100, X * np.logspace(-6, 6, d)][rng.integers(6)]
-    weights = [None, None, rng.integers(3, size=n) * 1.0, 10 ** rng.uniform(-9, 9, n)]
-    weights = weights[rng.integers(4)]
-    if weights is not None:
-        weights[rng.integers(n)] = 1.0
-    fraction = rng.choice([1e-9, 0.05, 0.1, 0.2, 1 / 3, 0.5])
-    X = sp.csr_array(X) if rng.random() < 0.3 else X
-    return X, fraction, weights, {"r": 0.5} if rng.random() < 0.1 else {}
 
 
 @pytest.fixture
@@ -130,14 +75,6 @@ def test_agrees_with_clarabel(shape, fraction, narrow, request):
         assert_allclose(model.history_["upper"][-1], np.sqrt(2 * value), rtol=1e-9)
         assert_allclose(model.center_, x[:d], atol=1e-5)
         assert_allclose(model.center_, model.dual_coef_ @ X[model.support_], atol=1e-6)
-
-
-@pytest.mark.parametrize("seed", range(120))
-def test_degenerate_input(seed, request):
-    if seed % 2:
-        request.getfixturevalue("narrow_band")
-    X, fraction, weights, parameters = degenerate(seed)
-    check_optimal(fit(X, fraction, weights, **parameters), X, weights)
 
 
 @pytest.mark.parametrize("kind", ["sphere", "shell", "copies", "cube", "two points", "sorted"])
@@ -220,7 +157,7 @@ def test_a_cap_leaves_true_bounds_and_warns(cap):
     X = np.random.default_rng(6).exponential(size=(30_000, 4))
     with pytest.warns(ConvergenceWarning, match="max_"):
         model = fit(X, **cap)
-    lower, upper = check_bounds(model, X)
+    lower, upper = ball_bounds(model, X)
     assert not model.converged_
     assert lower <= fit(X).history_["upper"][-1] <= upper
 

@@ -4,13 +4,15 @@ from abc import abstractmethod
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, column_extents, norm
+from ..arrays import EPSILON, Array, column_extents, norm, scaled_columns, squared_norms
 from ..monitor import Monitor
 from ..problem import Prox
+from ..quadratic.choose import DESCENT_ROWS
 from .cuts import Polyhedral
 from .working_set import WorkingSet
 
 LEVER = 2.0**10  # the length of a column that is all but free, in sizes of the scores
+SHORT_LEVER = 0.5  # the same for coordinate descent, in lengths of a cut
 RECENTRINGS = 20
 
 
@@ -36,6 +38,9 @@ class FreeInterceptSet(WorkingSet):
        margin but not whether there is one, and short columns no longer drown in rounding.
     3. Once there is a margin, the centre of the loans follows the minimiser until that stays put,
        and they then have no effect.
+
+    Long columns would stall coordinate descent. So while that solves the programmes, intercepts
+    borrow much more, and their centre takes more steps.
     """
 
     def __init__(self, problem: Separation, monitor: Monitor) -> None:
@@ -44,12 +49,16 @@ class FreeInterceptSet(WorkingSet):
         self._own = np.asarray(problem.curvature)
         self._extents = np.zeros(len(self._own))
         self._center: Array | None = None
-        self._proximal = self._equalized = False
+        self._proximal = self._equalized = self._shortened = False
+        self._may_shorten = not self._own.all()
 
     def solve(self, prox: Prox | None) -> Array:
-        self._proximal = prox is not None
+        self._proximal, self._shortened = prox is not None, False
         if prox is not None:
             return super().solve(prox)
+        if self._may_shorten and DESCENT_ROWS <= len(self.cuts) < len(self._own) / 1.5:
+            self._shortened = True
+            return self._descend()
         if self._center is None and not self._equalized:
             return self._solve_around(None, 1.0)
         self._extents = np.maximum(self._extents, column_extents(self.cuts.slopes))
@@ -60,7 +69,16 @@ class FreeInterceptSet(WorkingSet):
 
     def refine(self, x: Array) -> bool:
         problem, searching = self._separation, not self._proximal and self._center is None
-        if super().refine(x) and not (searching and self._equalized and problem.separable):
+        again = super().refine(x)
+        if self._shortened:
+            if searching and problem.separable:
+                self._center = problem.incumbent()
+                return True
+            again |= self._exact and problem.separable  # to finish with long columns
+            if not (again or problem.is_solved(self.monitor.eps)):
+                self._may_shorten, again = False, True
+            return again
+        if again and not (searching and self._equalized and problem.separable):
             return True
         if not searching or (self._own.all() and problem.is_solved(self.monitor.eps)):
             return False
@@ -71,6 +89,26 @@ class FreeInterceptSet(WorkingSet):
             return False
         self._equalized = True
         return True
+
+    def _descend(self) -> Array:
+        """Solve with short columns for the intercepts, and follow the minimiser if there is one."""
+        lever = float(column_extents(self.cuts.slopes)[self._own == 0].max())
+        square = float(squared_norms(scaled_columns(self.cuts.slopes, self._own)).mean())
+        loan = (1 - self._own) * max(lever**2 / SHORT_LEVER**2 / max(square, 1e-100), 1.0)
+        for _ in range(RECENTRINGS):
+            center = self._center
+            x = self._solve_around(
+                None if center is None else center * (loan > 0), self._own + loan
+            )
+            self._may_shorten = not self._exact
+            if center is None:
+                break
+            self._center, move = x, norm(np.sqrt(loan) * (x - center))
+            # The gap that is left is of the second order in the move.
+            settled = move <= np.sqrt(self._accuracy) * norm(x * self._own) / 2
+            if settled or self._exact or self.monitor.interrupted():
+                break
+        return x
 
     def _follow(self, x: Array) -> Array:
         """Proximal steps from `x`, in which no column is longer than the scores call for."""

@@ -21,6 +21,9 @@ STIFFENING = 10.0  # from one stage to the next, at least
 IDLE_STEPS = 8  # steps of a stage that gain next to nothing, after which rounding has taken over
 IDLE_GAIN = 1e-11
 LONG_STEP = 0.7
+USUAL_STEPS = 16  # in a stage; past them, long steps that gain little are zigzags
+ZIGZAG_GAIN = 1e-4
+NUDGES = 4
 REFINEMENTS = 16  # of a solve whose factor has lost the softest directions to rounding
 
 
@@ -64,8 +67,11 @@ class PiecewiseQuadratic(Problem):
     polished: bool = False
 
     @abstractmethod
-    def expand(self, x: Array, stiffness: float) -> Expansion:
-        """Read all the rows at `x`, and improve both bounds if that allows it."""
+    def expand(self, x: Array, stiffness: float, nudge: Array | None = None) -> Expansion:
+        """Read all the rows at `x`, and improve both bounds if that allows it.
+
+        A `nudge` moves `x` by less than its digits could hold, and serves the lower bound alone.
+        """
 
     @abstractmethod
     def slopes_along(self, x: Array, stiffness: float, step: Array, lengths: Array) -> Array:
@@ -109,7 +115,7 @@ class Newton(Model):
         weight = 0.0 if prox is None else prox.weight * self._stiffness
         pull = 0.0 if prox is None else weight * (self._x - prox.center)
         gradient = self._expansion.gradient + pull
-        step = self._problem.without_drift(self._solve(-gradient, weight))
+        step = self._problem.without_drift(self._solve(self._expansion, -gradient, weight))
         decrease = -_dot(gradient, step)
         self._length = 0.0
         if decrease > 0:
@@ -130,6 +136,8 @@ class Newton(Model):
             if not self._value() < before * (1 - IDLE_GAIN):
                 # A step that a kink cuts short gains little, but brings a term into the Hessian.
                 self._idle += 1 / 16 if 0 < self._length < LONG_STEP else 1
+            elif self._steps > USUAL_STEPS and self._length >= LONG_STEP:
+                self._idle += (self._value() > before * (1 - ZIGZAG_GAIN)) / 2
         if self._prox is not None:
             return not stuck
         stationary = self._expansion.stationary and self._stiffness == 1
@@ -138,7 +146,20 @@ class Newton(Model):
         if problem.gap <= self._monitor.eps or problem.at_rounding_level:
             return not (stuck or stationary)
         problem.polished = stuck and stationary
-        return not problem.polished and self._idle <= IDLE_STEPS
+        if not problem.polished and self._idle <= IDLE_STEPS:
+            return True
+        self._sharpen_bound()
+        return False
+
+    def _sharpen_bound(self) -> None:
+        """Stiff terms turn the point's rounding into large errors in the dual weights. Steps that
+        are kept apart from the point take those out."""
+        problem, expansion, nudge = self._problem, self._expansion, np.zeros(len(self._x))
+        for _ in range(NUDGES):
+            if problem.gap <= self._monitor.eps or self._monitor.interrupted():
+                break
+            nudge = nudge + problem.without_drift(self._solve(expansion, -expansion.gradient, 0.0))
+            expansion = problem.expand(self._x, self._stiffness, nudge)
 
     def _stiffen(self, easy: bool) -> None:
         self._stiffening = min(self._stiffening**2, 1e100) if easy else STIFFENING
@@ -174,9 +195,8 @@ class Newton(Model):
             lengths = np.append(0.0, low + (high - low) * ZOOM)
         return float(length)
 
-    def _solve(self, right: Array, weight: float) -> Array:
+    def _solve(self, expansion: Expansion, right: Array, weight: float) -> Array:
         """``(Hessian + weight)^-1 @ right``, with the unknowns scaled to a unit diagonal."""
-        expansion = self._expansion
         diagonal = expansion.diagonal + weight
         scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
         size = norm(scale * right) or 1.0

@@ -54,6 +54,10 @@ class Hinges:
         """The Hessian of half the sum of the squared leads, so weighted, or its diagonal."""
         return self._second_moments(block, weights[:, 0], full)
 
+    def bend(self, x: Array, block: Block, weights: Array) -> Array:
+        """That Hessian times `x`."""
+        return self.pull(block, weights * self.leads(x, block))
+
     def centered(self, x: Array) -> Array:
         """The shortest unknowns that have the same leads on any row."""
         return x

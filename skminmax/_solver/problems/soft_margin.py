@@ -58,6 +58,7 @@ class SoftMargin(PiecewiseQuadratic):
         first_cost = max(FIRST_COST * self._unit**2, 1e-250)
         self.first_stiffness = min(max(first_cost / self._top_cost, 1e-300), 1.0)
         self._best = np.zeros(len(self._ridge))
+        self._slip = 0.0  # what rounding in the scores may hide of the objective, relatively
         self._dual = self._losses(self._best, 1.0), np.zeros(hinges.n_classes**2)
 
     @property
@@ -77,6 +78,10 @@ class SoftMargin(PiecewiseQuadratic):
     def passes(self) -> float:
         return self.rows.passes
 
+    @property
+    def gap(self) -> float:
+        return super().gap + self._slip
+
     def planes(self) -> tuple[Array, Array]:
         return self._hinges.planes(self._best)
 
@@ -86,31 +91,32 @@ class SoftMargin(PiecewiseQuadratic):
         parts = self.rows.reduce(partial(losses.dual_weights, factors), operator.add)
         self.certificate = Certificate(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def expand(self, x: Array, stiffness: float) -> Expansion:
-        losses = self._losses(x, stiffness)
+    def expand(self, x: Array, stiffness: float, nudge: Array | None = None) -> Expansion:
+        losses = replace(self._losses(x, stiffness), nudge=nudge)
         task = partial(losses.expand, self._forms_hessian)
         (soft, true), pull, flows, squares, second = self.rows.reduce(task, add_parts)
         penalty = float(np.sum(self._ridge * x * x))
         value, objective = float(penalty + soft) / 2, float(penalty + true) / 2
-        if objective <= self.upper * (1 + 16 * EPSILON):
-            self.upper, self._best, self.point = objective, x, x
-            self.rounding = 16 * EPSILON * objective
-        gradient = self._ridge * x - pull
+        gradient = self._ridge * (x if nudge is None else x + nudge) - pull
         diagonal = second.diagonal() if self._forms_hessian else second
         # What rounding can do to each entry of the pull, by the Cauchy-Schwarz inequality.
         sizes = np.sqrt(diagonal)
         in_sums = 2 * EPSILON * sizes * math.sqrt(soft)
-        in_scores = 2 * EPSILON * sizes * float(np.sum(sizes * np.abs(x)))
-        excess = np.maximum(np.abs(gradient) - 32 * (in_sums + in_scores), 0.0)
+        slip = 2 * EPSILON * float(np.sum(sizes * np.abs(x)))
+        if nudge is None and objective <= self.upper * (1 + 16 * EPSILON):
+            self.upper, self._best, self.point = objective, x, x
+            self.rounding = 16 * EPSILON * objective
+            self._slip = min(slip / math.sqrt(value), 1.0) if value > 0 else 0.0
+        excess = np.maximum(np.abs(gradient) - 32 * (in_sums + sizes * slip), 0.0)
         # The penalty's curvature bounds the gain from the rest, on all but the intercepts.
         slight = norm(excess) / self._unit <= math.sqrt(EPSILON * value) / 16
         stationary = slight and not excess[~self._is_coef].any()
-        self._bound_below(losses, pull, in_sums, flows, squares, stationary)
+        self._bound_below(losses, pull, in_sums, flows, squares, stationary or nudge is not None)
         diagonal = diagonal + self._ridge
         hessian = second if self._forms_hessian else None
         if hessian is not None:
             np.fill_diagonal(hessian, diagonal)
-        product = partial(self._product, losses)
+        product = HessianProduct(self.rows, losses, self._ridge)
         return Expansion(value, gradient, product, diagonal, hessian, 4 * in_sums, stationary)
 
     def slopes_along(self, x: Array, stiffness: float, step: Array, lengths: Array) -> Array:
@@ -152,9 +158,23 @@ class SoftMargin(PiecewiseQuadratic):
         ratio = float(total) / root if root > 0 else 0.0
         return ratio * ratio / 2, ratio / (root or 1.0)
 
-    def _product(self, losses: "Losses", vector: Array) -> Array:
-        product = self.rows.reduce(partial(losses.hessian_product, vector), operator.add)
-        return product + self._ridge * vector
+
+class HessianProduct:
+    """The Hessian times a vector. Where rows are at hand, it finds those inside a margin once."""
+
+    def __init__(self, rows: Rows, losses: "Losses", ridge: Array) -> None:
+        self._rows, self._losses, self._ridge = rows, losses, ridge
+        self._inside: list[tuple[Block, Array]] = []
+
+    def __call__(self, vector: Array) -> Array:
+        rows, losses, product = self._rows, self._losses, self._ridge * vector
+        if rows.in_memory() is None:
+            return product + rows.reduce(partial(losses.hessian_product, vector), operator.add)
+        self._inside = self._inside or rows.reduce(losses.curved_rows, operator.add)
+        for block, costs in self._inside:
+            rows.rows_read += len(block)
+            product += losses.hinges.bend(vector, block, costs)
+        return product
 
 
 @dataclass(frozen=True)
@@ -165,6 +185,7 @@ class Losses:
     x: Array
     cost: float
     cap: float
+    nudge: Array | None = None
 
     def expand(self, forms_hessian: bool, block: Block) -> tuple[Array, ...]:
         """Twice the loss with and without the cap; the pull on x; for each class and rival, the
@@ -189,8 +210,11 @@ class Losses:
         return self.hinges.pull(block, factors[self.hinges.pairs(block)] * (costs * shortfalls))
 
     def hessian_product(self, vector: Array, block: Block) -> Array:
+        return self.hinges.bend(vector, *self.curved_rows(block)[0])
+
+    def curved_rows(self, block: Block) -> list[tuple[Block, Array]]:
         block, _, costs = self._inside(block)
-        return self.hinges.pull(block, costs * self.hinges.leads(vector, block))
+        return [(block, costs)]
 
     def slopes(self, step: Array, lengths: Array, block: Block) -> Array:
         shortfalls, rates = 1 - self.hinges.leads(self.x, block), self.hinges.leads(step, block)
@@ -223,6 +247,8 @@ class Losses:
             shortfalls = 1 - self.hinges.leads(self.x, block)
             if not np.isfinite(shortfalls.sum()):
                 reject_non_finite(block)
+        if self.nudge is not None:
+            shortfalls -= self.hinges.leads(self.nudge, block)
         positions = np.flatnonzero((shortfalls > -KINK).any(axis=1))
         block, shortfalls = block.select(positions), shortfalls[positions]
         return block, np.maximum(shortfalls, 0.0), self._costs(block) * (shortfalls > -KINK)
