@@ -110,7 +110,8 @@ class MinimumEnclosingBall(MinMaxEstimator):
         self : MinimumEnclosingBall
             The fitted estimator.
         """
-        with self._fitting() as settings:
+        with self._fitting(X, None, sample_weight) as watch:
+            settings = watch.settings
             fraction = check_number("contamination", self.contamination, 0, 0.5, closed="both")
             if fraction and settings.stochastic:
                 raise ValueError(
@@ -119,16 +120,14 @@ class MinimumEnclosingBall(MinMaxEstimator):
                 )
             table = self._read_training(X, settings)
             rows = table.rows({}, sample_weight)
-            problem = SoftBall(rows, fraction) if fraction else EnclosingBall(rows)
-            result = solve(problem, settings)
-            assert problem.point is not None
-            self.center_, self.radius_, spacing = problem.point, problem.upper, 0.0
-            certificate = problem.certificate
-            if isinstance(problem, SoftBall):
-                certificate = soft_certificate(problem)
-                self.radius_, spacing = problem.radius, EPSILON * norm(self.center_)
-            # A distance depends in its last digits on the order of the sum, and so on the layout.
-            self.offset_ = -self.radius_ * (1 + EPSILON * (len(self.center_) + 64)) - spacing
+            watch.begin(1, _ball_attributes)
+            with watch.problem() as watched:
+                problem = SoftBall(rows, fraction) if fraction else EnclosingBall(rows)
+                result = solve(problem, watched)
+            vars(self).update(_ball_attributes(problem))
+            certificate = (
+                soft_certificate(problem) if isinstance(problem, SoftBall) else problem.certificate
+            )
             self.support_, (self.dual_coef_,) = tabulate([certificate])
             self._report(table, [result], settings)
         return self
@@ -216,6 +215,16 @@ class MinimumEnclosingBall(MinMaxEstimator):
 
     def _sphere(self) -> "_Sphere":
         return _Sphere(self.center_.copy(), self.radius_, self.offset_)
+
+
+def _ball_attributes(problem: EnclosingBall) -> dict[str, Any]:
+    center, radius, spacing = problem.point, problem.upper, 0.0
+    assert center is not None
+    if isinstance(problem, SoftBall):
+        radius, spacing = problem.radius, EPSILON * norm(center)
+    # A distance depends in its last digits on the order of the sum, and so on the layout.
+    offset = -radius * (1 + EPSILON * (len(center) + 64)) - spacing
+    return {"center_": center.copy(), "radius_": radius, "offset_": offset}
 
 
 class _Sphere(NamedTuple):

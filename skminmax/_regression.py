@@ -1,6 +1,6 @@
 """Regression that minimises the largest loss."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -11,7 +11,7 @@ from sklearn.utils import check_array
 
 from ._common.docstrings import with_shared_docs
 from ._common.estimator import MinMaxEstimator, linear_scores
-from ._common.inputs import as_column, check_length, is_dask
+from ._common.inputs import as_column, check_length, is_dask, refuse_masked
 from ._common.parameters import check_flag, check_number
 from ._common.reports import one_or_each, tabulate
 from ._common.scores import r_squared
@@ -120,7 +120,8 @@ class MaxLossRegressor(MultiOutputMixin, RegressorMixin, MinMaxEstimator):
         self : MaxLossRegressor
             The fitted estimator.
         """
-        with self._fitting() as settings:
+        with self._fitting(X, y, sample_weight) as watch:
+            settings = watch.settings
             _check_loss(self.loss, residual_scale)
             alpha = check_number("alpha", self.alpha, 0, closed="left")
             fit_intercept = check_flag("fit_intercept", self.fit_intercept)
@@ -133,13 +134,17 @@ class MaxLossRegressor(MultiOutputMixin, RegressorMixin, MinMaxEstimator):
             if residual_scale is not None:
                 rows = rows.derive(_scales_to_factors)
 
+            n_problems = 1 if y.ndim == 1 or _is_squared(self.loss) else y.shape[1]
+            watch.begin(n_problems, partial(_snapshot, y.ndim))
             whitening = whiten(rows, fit_intercept, orthogonal=alpha > 0)
-            fits = list(_fit_targets(self.loss, rows, whitening, alpha, settings))
+            fits, shared_rows = [], rows.rows_read
+            for target in range(n_problems):
+                rows.rows_read = shared_rows
+                with watch.problem(target, f"target {target}") as watched:
+                    fits.append(_fit_target(self.loss, rows, whitening, target, alpha, watched))
 
-            models = np.vstack([fit.models for fit in fits])
+            vars(self).update(_model_attributes(y.ndim, np.vstack([fit.models for fit in fits])))
             self.support_, dual_coef = tabulate([fit.certificate for fit in fits])
-            self.coef_ = models[0, :-1].copy() if y.ndim == 1 else models[:, :-1].copy()
-            self.intercept_ = float(models[0, -1]) if y.ndim == 1 else models[:, -1].copy()
             self.dual_coef_ = dual_coef[0] if len(fits) == 1 else dual_coef
             self.max_loss_ = one_or_each([fit.max_loss for fit in fits])
             self._report(table, [fit.result for fit in fits], settings)
@@ -201,25 +206,35 @@ class _Fit(NamedTuple):
     result: Result
 
 
-def _fit_targets(
-    loss: Any, rows: Rows, whitening: Whitening, alpha: float, settings: Settings
-) -> Iterator[_Fit]:
-    """Solve one problem for each target, or for the squared error one for all."""
-    n_targets, shared_rows = len(whitening.target_shift), rows.rows_read
-    name = loss if isinstance(loss, str) else None
-    if name == "squared_error" and (alpha or n_targets > 1):
-        yield _solved(SquaredError(rows, whitening, alpha), settings)
-    elif name == "squared_error":
-        root = _solved(Chebyshev(rows, whitening, 0, 0.0), settings_for_root(settings))
-        certificate = Certificate(root.certificate.ids, np.abs(root.certificate.weights))
-        max_loss = root.max_loss * root.max_loss
-        yield _Fit(root.models, max_loss, certificate, squared_result(root.result))
-    else:
-        for target in range(n_targets):
-            rows.rows_read = shared_rows
-            parts = rows, whitening, target, alpha
-            problem = Chebyshev(*parts) if name else UserLoss(*parts, loss)
-            yield _solved(problem, replace(settings, seed=settings.seed + target))
+def _fit_target(
+    loss: Any, rows: Rows, whitening: Whitening, target: int, alpha: float, settings: Settings
+) -> _Fit:
+    """Solve the problem of one target, or for the squared error that of all."""
+    if not _is_squared(loss):
+        parts = rows, whitening, target, alpha
+        problem = Chebyshev(*parts) if isinstance(loss, str) else UserLoss(*parts, loss)
+        return _solved(problem, replace(settings, seed=settings.seed + target))
+    if alpha or len(whitening.target_shift) > 1:
+        return _solved(SquaredError(rows, whitening, alpha), settings)
+    root = _solved(Chebyshev(rows, whitening, 0, 0.0), settings_for_root(settings))
+    certificate = Certificate(root.certificate.ids, np.abs(root.certificate.weights))
+    max_loss = root.max_loss * root.max_loss
+    return _Fit(root.models, max_loss, certificate, squared_result(root.result))
+
+
+def _model_attributes(y_ndim: int, models: Array) -> dict[str, Any]:
+    if y_ndim == 1:
+        return {"coef_": models[0, :-1].copy(), "intercept_": float(models[0, -1])}
+    return {"coef_": models[:, :-1].copy(), "intercept_": models[:, -1].copy()}
+
+
+def _snapshot(y_ndim: int, problem: Chebyshev | SquaredError | UserLoss) -> dict[str, Any]:
+    assert problem.point is not None
+    return _model_attributes(y_ndim, np.atleast_2d(problem.point))
+
+
+def _is_squared(loss: Any) -> bool:
+    return isinstance(loss, str) and loss == "squared_error"
 
 
 def _solved(problem: Chebyshev | SquaredError | UserLoss, settings: Settings) -> _Fit:
@@ -247,9 +262,10 @@ def _check_loss(loss: Any, residual_scale: Any) -> None:
 def _as_targets(y: Any, n_rows: int) -> Array:
     if y is None:
         raise ValueError("MaxLossRegressor requires y to be passed, but the target y is None.")
+    refuse_masked(y, "y")
     y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
     check_length("y", y, n_rows)
-    return y
+    return np.require(y, requirements="A")
 
 
 def _as_scales(residual_scale: Any, n_rows: int) -> Array:

@@ -1,7 +1,7 @@
 """The base of the three estimators."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,14 @@ from .._solver import Result, Settings
 from .._solver.arrays import Array
 from .._solver.rows import Block
 from .._solver.rows.frame import reject_non_finite
+from .callbacks import CallbackSupportMixin, Watch
 from .inputs import is_dask
 from .parameters import SHARED, make_settings
 from .reports import shared_attributes, warn_if_unconverged
 from .table import Table
 
 
-class MinMaxEstimator(BaseEstimator):
+class MinMaxEstimator(CallbackSupportMixin, BaseEstimator):
     """Reads input, sets the shared attributes, and makes `fit` all or nothing."""
 
     def __sklearn_tags__(self) -> Any:
@@ -27,14 +28,17 @@ class MinMaxEstimator(BaseEstimator):
         return tags
 
     @contextmanager
-    def _fitting(self) -> Iterator[Settings]:
+    def _fitting(self, X: Any, y: Any, sample_weight: Any) -> Iterator[Watch]:
         """Forget the last fit, and bring it back if this one fails or is interrupted."""
         before = dict(vars(self))
         try:
             for name in before:
                 if name.endswith("_") and not name.startswith("_"):
                     delattr(self, name)
-            yield make_settings(**{name: getattr(self, name) for name in SHARED})
+            settings = make_settings(**{name: getattr(self, name) for name in SHARED})
+            with closing(Watch(self, settings, X, y, sample_weight)) as watch:
+                yield watch
+                watch.end()
         except BaseException:
             self.__dict__ = before
             raise

@@ -4,6 +4,7 @@ Nothing here reads a dense X. Its NaNs and infinities show in the solver's first
 """
 
 import mmap
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -34,10 +35,10 @@ def as_matrix(X: Any, name: str = "X", estimator: Any = None) -> Matrix:
     if (is_plain or _is_real_memory_map(X)) and X.ndim == 2 and X.size:
         return np.asarray(X)
     _refuse_dask(X, name)
-    if np.ma.is_masked(X):
-        raise ValueError(f"Input {name} has masked entries. Drop or impute them first.")
-    if sp.issparse(X):
+    refuse_masked(X, name)
+    if sp.issparse(X) and X.ndim == 2:
         _check_structure(X, name)
+        X = _canonical(X)
     matrix = check_array(
         X,
         accept_sparse="csr",
@@ -48,29 +49,19 @@ def as_matrix(X: Any, name: str = "X", estimator: Any = None) -> Matrix:
     )
     if not sp.issparse(matrix):
         return np.require(matrix, requirements="A")
-    index_type = np.result_type(matrix.indices, matrix.indptr, np.int32)
-    stored = matrix.indptr[-1]
-    data = np.require(matrix.data[:stored], requirements=["C", "A"])
-    indices = np.require(matrix.indices[:stored], index_type, ["C", "A"])
-    # A new matrix, since SciPy caches what it finds out about the order of the entries.
-    matrix = sp.csr_array(
-        (data, indices, np.require(matrix.indptr, index_type, ["C", "A"])), shape=matrix.shape
-    )
-    if not matrix.has_canonical_format:
-        matrix = matrix.astype(np.float64, copy=True)
-        matrix.sum_duplicates()
-    return matrix
+    return matrix if matrix is X else _canonical(matrix)
 
 
 def as_column(values: Any, name: str, n_rows: int) -> Array:
     """One finite float64 for each row, from as many values or from one."""
     _refuse_dask(values, name)
+    refuse_masked(values, name)
     if isinstance(values, int | float | np.number):
         values = np.full(n_rows, values)
     values = check_array(values, ensure_2d=False, dtype=np.float64, order="C", input_name=name)
     if values.shape != (n_rows,):
         raise ValueError(f"{name} has shape {values.shape}, expected ({n_rows},): one per sample.")
-    return values
+    return np.require(values, requirements="A")
 
 
 def as_weights(sample_weight: Any, n_rows: int) -> Array:
@@ -85,6 +76,12 @@ def check_length(name: str, values: Array, n_rows: int) -> None:
         raise ValueError(
             f"Found inconsistent numbers of samples: X has {n_rows} and {name} has {len(values)}."
         )
+
+
+def refuse_masked(values: Any, name: str) -> None:
+    """A conversion would drop the mask, and show what lies under it."""
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        raise ValueError(f"Input {name} has masked entries. Drop or impute them first.")
 
 
 def _refuse_dask(value: Any, name: str) -> None:
@@ -104,27 +101,56 @@ def _is_real_memory_map(X: Any) -> bool:
     return isinstance(X.obj if isinstance(X, memoryview) else X, mmap.mmap)
 
 
+def _canonical(X: Any) -> Matrix:
+    """CSR with sorted entries, whose duplicates are summed in their own type as `toarray` does."""
+    X = X.tocsr()
+    fits_int32 = all(np.can_cast(part.dtype, np.int32) for part in (X.indices, X.indptr))
+    index_type, stored = np.int32 if fits_int32 else np.int64, X.indptr[-1]
+    data = np.require(X.data[:stored], X.dtype.newbyteorder("="), ["C", "A"])
+    indices = np.require(X.indices[:stored], index_type, ["C", "A"])
+    starts = np.require(X.indptr, index_type, ["C", "A"])
+    # A new matrix, since SciPy caches what it finds out about the order of the entries.
+    matrix = sp.csr_array((data, indices, starts), shape=X.shape)
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    return matrix
+
+
 def _check_structure(X: Any, name: str) -> None:
     """SciPy trusts the indices of a matrix that was built from its parts, and so do the kernels."""
-    if X.ndim != 2:
-        return
-    if X.format == "coo":
-        ranges = [(X.row, X.shape[0]), (X.col, X.shape[1])]
-        sound = len(X.row) == len(X.col) == len(X.data)
-    elif X.format in ("csr", "csc", "bsr"):
-        shape = np.array(X.shape) // (X.blocksize if X.format == "bsr" else 1)
-        runs, width = shape[::-1] if X.format == "csc" else shape
-        starts = X.indptr
-        sound = len(starts) == runs + 1 and starts[0] == 0 and (starts[1:] >= starts[:-1]).all()
-        sound = sound and starts[-1] <= len(X.indices) == len(X.data)
-        ranges = [(X.indices[: starts[-1]], width)] if sound else []
-    elif X.format == "lil":
-        sound = all(len(row) == len(data) for row, data in zip(X.rows, X.data, strict=True))
-        ranges = [(np.array([j for row in X.rows for j in row]), X.shape[1])]
-    else:
-        return
-    if not sound:
+    ranges = _index_ranges(X)
+    if ranges is None:
         raise ValueError(f"The sparse matrix {name} is malformed: its index arrays do not fit it.")
     for indices, size in ranges:
         if len(indices) and not (indices.min() >= 0 and indices.max() < size):
             raise ValueError(f"The sparse matrix {name} is malformed: an index is out of range.")
+
+
+def _index_ranges(X: Any) -> list[tuple[Array, int]] | None:
+    """Each array of indices with its limit, or None if the matrix's parts do not fit together."""
+    if X.format == "coo":
+        sound = _are_indices(X.row, X.col) and X.row.shape == X.col.shape == X.data.shape
+        return [(X.row, X.shape[0]), (X.col, X.shape[1])] if sound else None
+    if X.format == "lil":
+        lengths = [*map(len, X.rows)]
+        sound = len(lengths) == X.shape[0] and lengths == [*map(len, X.data)]
+        return [(np.array([*chain.from_iterable(X.rows)]), X.shape[1])] if sound else None
+    if X.format == "dia":
+        sound = _are_indices(X.offsets) and X.data.shape[:-1] == X.offsets.shape
+        return [] if sound and len(np.unique(X.offsets)) == len(X.offsets) else None
+    if X.format not in ("csr", "csc", "bsr"):
+        return []
+    if not _are_indices(X.indices, X.indptr) or X.data.ndim != (3 if X.format == "bsr" else 1):
+        return None
+    shape, rest = np.divmod(X.shape, np.maximum(X.data.shape[1:] or 1, 1))
+    runs, width = shape[::-1] if X.format == "csc" else shape
+    starts = X.indptr
+    sound = len(starts) == runs + 1 and starts[0] == 0 and (starts[1:] >= starts[:-1]).all()
+    sound = sound and starts[-1] <= len(X.indices) == len(X.data)
+    sound = sound and all(X.data.shape[1:]) and not rest.any()
+    return [(X.indices[: starts[-1]], width)] if sound else None
+
+
+def _are_indices(*arrays: Array) -> bool:
+    return all(array.ndim == 1 and array.dtype.kind in "iu" for array in arrays)

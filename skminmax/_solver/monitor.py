@@ -1,6 +1,7 @@
 """The clock, the history and the stopping rule of one run."""
 
 import time
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,6 +9,14 @@ from .problem import Problem
 from .settings import Progress, Result, Settings, Status
 
 HEARTBEAT = 0.5  # seconds that an observer waits for news, at most
+
+
+@dataclass(frozen=True)
+class Report(Progress):
+    """What an observer gets: the progress, the problem with its best point, and if the run ends."""
+
+    problem: Problem
+    is_last: bool
 
 
 class Monitor:
@@ -63,17 +72,17 @@ class Monitor:
         return Status.MAX_ITER if max_iter is not None and self.calls >= max_iter else None
 
     def result(self, status: Status, counts: dict[str, float]) -> Result:
+        self._notify(is_last=True)
         columns = np.array(self._history).T.copy()
         history = dict(zip(("time", "passes", "lower", "upper"), columns, strict=True))
         return Result(status, self.problem.gap, self.calls, self.problem.passes, history, counts)
 
-    def _notify(self) -> None:
+    def _notify(self, is_last: bool = False) -> None:
         self._last_news = time.monotonic()
         if self.settings.observer is None:
             return
         problem, elapsed = self.problem, self._last_news - self._start
-        progress = Progress(
-            self.calls, elapsed, problem.passes, problem.lower, problem.upper, problem.gap
-        )
-        if self.settings.observer(progress) and self._interruption is None:
+        bounds = problem.lower, problem.upper, problem.gap
+        report = Report(self.calls, elapsed, problem.passes, *bounds, problem, is_last)
+        if self.settings.observer(report) and self._interruption is None:
             self._interruption = Status.CANCELLED

@@ -2,12 +2,14 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
 from sklearn.base import ClassifierMixin
 
+from .._common.callbacks import Watch
 from .._common.docstrings import with_shared_docs
 from .._common.estimator import MinMaxEstimator, linear_scores
 from .._common.inputs import is_dask
@@ -18,6 +20,7 @@ from .._common.table import Table
 from .._solver import Settings
 from .._solver.arrays import Array
 from .._solver.problem import Certificate
+from .._solver.problems.margin import HardMargin
 from .._solver.rows import Block, Rows
 from ..exceptions import NotSeparableError, NotSeparableWarning
 from .joint import by_rival, fit_joint
@@ -144,7 +147,8 @@ class HardMarginSVM(ClassifierMixin, MinMaxEstimator):
         self : HardMarginSVM
             The fitted estimator.
         """
-        with self._fitting() as settings:
+        with self._fitting(X, y, sample_weight) as watch:
+            settings = watch.settings
             task = self._task(settings)
             table = self._read_training(X, settings)
             rows, classes = labelled_rows(table, y, sample_weight)
@@ -156,8 +160,8 @@ class HardMarginSVM(ClassifierMixin, MinMaxEstimator):
                 )
             self._is_joint = self.multi_class == "joint"
             fit = self._fit_joint if self._is_joint else self._fit_pairs
-            planes = fit(table, rows, classes, task)
             self.classes_ = classes
+            planes = fit(table, rows, task, watch)
             self.coef_ = np.concatenate([plane.coef for plane in planes])
             self.intercept_ = np.concatenate([plane.intercept for plane in planes])
             self.margin_ = one_or_each([plane.margin for plane in planes])
@@ -238,10 +242,11 @@ class HardMarginSVM(ClassifierMixin, MinMaxEstimator):
             settings, check_flag("fit_intercept", self.fit_intercept), C if soften else None
         )
 
-    def _fit_pairs(self, table: Table, rows: Rows, classes: Array, task: Task) -> list[Planes]:
+    def _fit_pairs(self, table: Table, rows: Rows, task: Task, watch: Watch) -> list[Planes]:
         """Solve, give the verdict, and set the attributes that hold the proofs."""
-        pairs = class_pairs(len(classes))
-        planes = fit_pairs(rows, pairs, task, 1 if table.is_lazy else self.n_jobs)
+        classes, pairs = self.classes_, class_pairs(len(self.classes_))
+        watch.begin(len(pairs), _snapshot)
+        planes = fit_pairs(rows, classes, task, watch, 1 if table.is_lazy else self.n_jobs)
         self.overlap_weights_ = _sparse_rows([plane.overlap for plane in planes], table.n_rows)
         if failed := [at for at, plane in enumerate(planes) if plane.inseparable]:
             failed = failed[:1] if task.C is None else failed
@@ -256,10 +261,12 @@ class HardMarginSVM(ClassifierMixin, MinMaxEstimator):
         self.dual_coef_[labels == np.array(pairs)[:, 1:]] *= -1
         return planes
 
-    def _fit_joint(self, table: Table, rows: Rows, classes: Array, task: Task) -> list[Planes]:
+    def _fit_joint(self, table: Table, rows: Rows, task: Task, watch: Watch) -> list[Planes]:
         """As `_fit_pairs`."""
-        n_classes = len(classes)
-        planes = fit_joint(rows, n_classes, task)
+        n_classes = len(self.classes_)
+        watch.begin(1, _snapshot)
+        with watch.problem() as settings:
+            planes = fit_joint(rows, n_classes, replace(task, settings=settings))
         overlap = planes.overlap and by_rival(planes.overlap, rows, n_classes)[0]
         self.overlap_weights_ = _sparse_rows(overlap or [None] * n_classes, table.n_rows)
         if planes.inseparable:
@@ -291,6 +298,11 @@ class _Rule(NamedTuple):
     def labels(self, block: Block) -> Array:
         scores = self.scores(block)
         return self.classes[(scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(1)]
+
+
+def _snapshot(problem: Any) -> dict[str, Any]:
+    coef, intercept = problem.plane() if isinstance(problem, HardMargin) else problem.planes()
+    return {"coef_": np.atleast_2d(coef), "intercept_": np.atleast_1d(intercept)}
 
 
 def _give_verdict(verdict: str, proof: Callable[[], Array], task: Task) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.utils import assert_all_finite, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 
-from .._common.inputs import check_length, computed, is_dask
+from .._common.inputs import check_length, computed, is_dask, refuse_masked
 from .._common.table import Table
 from .._solver.arrays import Array
 from .._solver.rows import Rows, Side
@@ -35,6 +35,7 @@ def labelled_rows(table: Table, y: Any, sample_weight: Any) -> tuple[Rows, Array
 def as_labels(y: Any, n_rows: int) -> Array:
     if y is None:
         raise ValueError("HardMarginSVM requires y to be passed, but the target y is None.")
+    refuse_masked(y, "y")
     if type(y) is not np.ndarray or y.ndim != 1:
         y = column_or_1d(y, warn=True)
     check_length("y", y, n_rows)

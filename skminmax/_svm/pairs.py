@@ -1,14 +1,17 @@
 """One plane for each pair of classes, and their vote."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 
+from .._common.callbacks import Watch
 from .._common.certificates import soft_certificate
-from .._solver import Progress, Result, Settings, solve
+from .._solver import Result, Settings, solve
 from .._solver.arrays import Array
 from .._solver.kernels.passes import limit_threads, thread_count
 from .._solver.problem import Certificate
@@ -59,25 +62,22 @@ def class_pairs(n_classes: int) -> list[tuple[int, int]]:
 
 
 def fit_pairs(
-    rows: Rows, pairs: list[tuple[int, int]], task: Task, n_jobs: int | None
+    rows: Rows, classes: Array, task: Task, watch: Watch, n_jobs: int | None
 ) -> list[Planes]:
     """Fit each pair of the side array "label". Without a soft margin, stop at an overlap."""
-    workers = min(len(pairs), effective_n_jobs(n_jobs)) if len(pairs) > 1 else 1
+    numbered = list(enumerate(class_pairs(len(classes))))
+    fit = partial(_fit_watched, rows, classes.tolist(), task, watch)
+    workers = min(len(numbered), effective_n_jobs(n_jobs)) if len(numbered) > 1 else 1
     if workers == 1:
         planes = []
-        for pair in pairs:
-            planes.append(_fit_pair(rows, pair, task, len(pairs) == 1))
+        for number, pair in numbered:
+            planes.append(fit(number, pair))
             if planes[-1].inseparable and task.C is None:
                 break
         return planes
     threads = thread_count(2**40) // workers
-    cancel = _Cancel(task.settings)
-    task = replace(task, settings=replace(task.settings, observer=cancel))
-    try:
-        jobs = (delayed(_fit_pair_on)(threads, rows, pair, task) for pair in pairs)
-        return Parallel(n_jobs=workers, prefer="threads")(jobs)
-    finally:
-        cancel.requested = True
+    jobs = (delayed(_on_threads)(threads, partial(fit, *job)) for job in numbered)
+    return Parallel(n_jobs=workers, prefer="threads")(jobs)
 
 
 def without_margin(found: Planes, rows: Rows, hinges: Hinges, task: Task) -> Planes:
@@ -102,26 +102,22 @@ def vote(scores: Array, n_classes: int) -> Array:
     return votes + sums / (3 * (np.abs(sums) + 1))
 
 
-class _Cancel:
-    """An observer that ends the runs of other threads, which Ctrl-C does not reach."""
-
-    def __init__(self, settings: Settings) -> None:
-        self._observer = settings.observer
-        self.requested = False
-
-    def __call__(self, progress: Progress) -> bool:
-        return self.requested or bool(self._observer and self._observer(progress))
-
-
-def _fit_pair_on(threads: int, rows: Rows, pair: tuple[int, int], task: Task) -> Planes:
+def _on_threads(threads: int, fit: Callable[[], Planes]) -> Planes:
     before = limit_threads(threads)
     try:
-        return _fit_pair(rows, pair, task)
+        return fit()
     finally:
         limit_threads(before)
 
 
-def _fit_pair(rows: Rows, pair: tuple[int, int], task: Task, alone: bool = False) -> Planes:
+def _fit_watched(
+    rows: Rows, classes: list[Any], task: Task, watch: Watch, number: int, pair: tuple[int, int]
+) -> Planes:
+    with watch.problem(number, f"{classes[pair[0]]} against {classes[pair[1]]}") as settings:
+        return _fit_pair(rows, pair, replace(task, settings=settings), len(classes) == 2)
+
+
+def _fit_pair(rows: Rows, pair: tuple[int, int], task: Task, alone: bool) -> Planes:
     n_samples, rows = rows.rows_per_pass, rows.derive(partial(_signs, *pair, alone))
     share = rows.rows_per_pass / n_samples
     hard = HardMargin(rows, task.fit_intercept)
