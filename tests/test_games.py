@@ -1,5 +1,9 @@
 """Matrix games, against HiGHS and Clarabel, and against the bounds that the strategies prove."""
 
+import itertools
+import time
+import warnings
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -8,6 +12,7 @@ from scipy.optimize import linprog
 from sklearn.exceptions import ConvergenceWarning
 
 from skminmax import solve_game
+from skminmax._solver import memory
 from skminmax._solver.exact import subgame
 
 from .known import known_cases
@@ -93,11 +98,50 @@ def test_swapping_the_players_negates_the_value():
     assert_allclose(swapped.row_strategy, result.column_strategy, atol=1e-10)
 
 
-def test_steps_go_on_alone_if_no_factor_fits(monkeypatch):
-    monkeypatch.setattr(subgame, "fits_in_memory", lambda entries: False)
-    monkeypatch.setattr(subgame, "solve_by_path", None)
+def leave_room_for(entries, monkeypatch):
+    monkeypatch.setattr(memory, "ALWAYS_FITS", 0)
+    monkeypatch.setattr(memory, "available_memory", lambda: 8 * entries)
+
+
+@pytest.mark.parametrize("container", [np.array, sp.csr_array])
+def test_steps_go_on_alone_if_no_factor_fits(container, monkeypatch):
     A = np.random.default_rng(0).standard_normal((200, 200))
+    leave_room_for(1.5 * A.size, monkeypatch)
+    monkeypatch.setattr(subgame, "solve_by_path", None)
+    assert_solved(A, "simplex", solve_game(container(A)))
+
+
+def test_steps_take_over_from_a_factor_that_runs_out_of_memory(monkeypatch):
+    def run_out(*arguments):
+        attempts.append(arguments)
+        raise MemoryError
+
+    A, attempts = np.random.default_rng(0).standard_normal((200, 200)), []
+    monkeypatch.setattr(subgame, "solve_by_path", run_out)
     assert_solved(A, "simplex", solve_game(A))
+    assert len(attempts) == 1
+
+
+def test_a_game_whose_strategies_in_play_do_not_fit_is_refused(monkeypatch):
+    A = np.random.default_rng(0).standard_normal((200, 200))
+    leave_room_for(A.size, monkeypatch)
+    with pytest.raises(MemoryError, match=r"200 rows and 200 columns in play would need .* GB"):
+        solve_game(A)
+
+
+@both_domains
+def test_time_may_run_out_anywhere(domain, monkeypatch):
+    A = np.random.default_rng(0).uniform(-0.8, 1, (160, 130))
+    for last in itertools.count():
+        ticks = itertools.count()
+        monkeypatch.setattr(time, "monotonic", lambda ticks=ticks: float(next(ticks)))
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            result = solve_game(A, domain, max_time=1 + last * (1 + last // 10))
+        assert result.success == (assert_true_bounds(A, domain, result) <= 1e-6) == (not caught)
+        if result.success:
+            break
+    assert last > 1
 
 
 @both_domains

@@ -13,7 +13,7 @@ from . import clouds
 from .rational import EPSILON, fractions, integers, maximize, root
 
 SMALL, MIXED = (1, 2, 3, 4, 7, 15, 40), (3, 90, 160, 1500)
-ONCE_FAILED = []
+ONCE_FAILED = [894, 3441, 8868]
 
 
 def exact_bounds(A, domain, result):
@@ -46,14 +46,15 @@ def proven_value(held, domain, **parameters):
         assert np.linalg.norm(x) <= 1 + 1e-14
         scale = 2 * np.hypot.reduce(A, axis=1, initial=0.0).max()
     lower, upper = exact_bounds(A, domain, result)
-    last_digit = EPSILON * np.abs(A).max()
+    claimed, last_digit = result.gap * scale * (1 + 1e-12), EPSILON * np.abs(A).max()
     rounding = (4 + max(A.shape) ** 0.5) * EPSILON * scale + last_digit
-    assert abs(Fraction(result.lower_bound) - lower) <= rounding
-    assert abs(Fraction(result.upper_bound) - upper) <= rounding
+    drift = EPSILON * scale * (np.count_nonzero(x) + np.count_nonzero(weights))
+    assert abs(Fraction(result.lower_bound) - lower) <= min(rounding + drift, claimed)
+    assert abs(Fraction(result.upper_bound) - upper) <= min(rounding + drift, claimed)
     assert result.lower_bound <= result.value <= result.upper_bound
-    assert upper - lower <= result.gap * scale * (1 + 1e-12)
-    assert result.gap * scale <= max(parameters.get("eps", 1e-6) * scale, 64 * rounding)
-    return result.value, result.gap * scale
+    assert upper - lower <= claimed
+    assert result.gap * scale <= max(parameters.get("eps", 1e-6) * scale, 64 * rounding + drift)
+    return result.value, claimed
 
 
 def exact_value(A):
@@ -145,6 +146,13 @@ def check(seed):
 @pytest.mark.parametrize("seed", [*range(100), *ONCE_FAILED])
 def test_random_problem(seed):
     check(seed)
+
+
+@pytest.mark.parametrize("domain", ["simplex", "ball"])
+def test_the_gap_covers_long_sums_of_equal_terms(domain):
+    A = np.kron([[0.7, 0.1], [0.1, 0.7]], np.ones((1, 20_000)))
+    for held in (A, sp.csr_array(A), sp.csr_array(A.T)):
+        proven_value(held, domain, eps=1e-16)
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,8 @@ from ..memory import fits_in_memory
 from ..monitor import Monitor
 from ..problem import Model, Problem, Prox
 from ..quadratic.conditions import Conditions
+from ..quadratic.program import Interrupt
+from ..quadratic.saddle import factor_entries
 from ..quadratic.simplex import bounds_from, solve_by_path, solve_by_simplex_pivots, solve_by_steps
 
 FIRST_BURST, LONGEST_BURST = 25, 6400  # projected steps between two passes
@@ -21,9 +23,13 @@ AFFORDABLE = 0.5  # estimated seconds that are spent past eps, to reach rounding
 
 
 class Bilinear(Problem):
-    """``max(A @ x)`` over the simplex, for a matrix whose entries span about 1."""
+    """``max(A @ x)`` over the simplex, for a matrix whose entries span about 1.
+
+    Bounds on that which are `resolution` apart have met, as far as float64 goes.
+    """
 
     shape: tuple[int, int]
+    resolution: float
 
     @abstractmethod
     def row_payoffs(self, x: Array) -> Array:
@@ -34,8 +40,8 @@ class Bilinear(Problem):
         """``weights @ A`` for a probability vector, which is kept if its lower bound is better."""
 
     @abstractmethod
-    def submatrix(self, rows: Array, columns: Array) -> Matrix:
-        """A new float64 matrix, in C order or CSR."""
+    def submatrix(self, rows: Array, columns: Array, interrupted: Interrupt) -> Matrix:
+        """A new float64 matrix, in C order or CSR. It is incomplete if `interrupted`."""
 
 
 @dataclass
@@ -75,12 +81,15 @@ class Subgame(Model):
         self._point[self._columns] = 1 / len(self._columns)
         self._game = self._question = Question(None, np.zeros(m), np.zeros(d), 0.0)
         self._costs = np.zeros(d)
+        self._sparse = self._out_of_memory = False
 
     def minimize(self, prox: Prox | None) -> Array:
         question = self._question = self._ask(prox)
         rows, columns = self._rows, self._columns
+        slopes = self._problem.submatrix(rows, columns, self._monitor.interrupted)
+        self._sparse = sp.issparse(slopes)
         conditions = Conditions(
-            self._problem.submatrix(rows, columns),
+            slopes,
             question.offsets[rows],
             np.zeros(len(rows), dtype=np.int8),
             np.ones(1),
@@ -88,8 +97,9 @@ class Subgame(Model):
             question.curvature,
             on_simplex=True,
         )
-        point, weights = self._solve(conditions, self._point[columns], self._weights[rows])
-        self._point[columns], self._weights[rows] = point, weights
+        if not self._monitor.interrupted():
+            point, weights = self._solve(conditions, self._point[columns], self._weights[rows])
+            self._point[columns], self._weights[rows] = point, weights
         self._costs = self._problem.column_payoffs(self._weights) + question.linear
         return self._point.copy() if prox is None else prox.anchor + prox.fraction * self._point
 
@@ -144,28 +154,44 @@ class Subgame(Model):
         return Question(prox, offsets, linear, prox.weight * prox.fraction)
 
     def _solve(self, conditions: Conditions, point: Array, weights: Array) -> tuple[Array, Array]:
-        question, interrupted = self._question, self._monitor.interrupted
-        (m, d), accuracy = conditions.slopes.shape, self._monitor.eps / 8
-        if _pivoting_cost(m, d) > 1.5 * _factoring_cost(m, d):
-            early = question.solves == 0 and question.idle <= PATIENCE
-            if question.solves == 0 and (
-                not self._factor_fits() or (early and question.spent < _factoring_cost(m, d))
-            ):
-                count, rough = question.burst, question.gap > ROUGH_GAP
-                question.burst = min(2 * count, LONGEST_BURST)
-                question.spent += count * _step_cost(conditions.slopes)
-                return solve_by_steps(conditions, point, weights, count, rough, interrupted)
-            point, weights, gap = solve_by_path(conditions, point, weights, interrupted)
-            worthwhile = gap > FINE_GAP and _pivoting_cost(m, d) <= AFFORDABLE
-            if (gap <= accuracy and not worthwhile) or interrupted():
+        question, (m, d) = self._question, conditions.slopes.shape
+        large = _pivoting_cost(conditions) > 1.5 * _factoring_cost(m, d)
+        early = question.solves == 0 and question.idle <= PATIENCE
+        if self._factor_fits() and not (large and early and question.spent < _factoring_cost(m, d)):
+            try:
+                point, weights = self._solve_exactly(conditions, point, weights, large)
                 question.solves += 1
                 return point, weights
-        question.solves += 1
-        return solve_by_simplex_pivots(conditions, point, weights, interrupted, accuracy)
+            except MemoryError:
+                self._out_of_memory = True
+        if question.solves:
+            question.solves = question.idle = 0
+        count, rough = question.burst, question.gap > ROUGH_GAP
+        question.burst = min(2 * count, LONGEST_BURST)
+        question.spent += count * _step_cost(conditions.slopes)
+        return solve_by_steps(conditions, point, weights, count, rough, self._monitor.interrupted)
+
+    def _solve_exactly(
+        self, conditions: Conditions, point: Array, weights: Array, large: bool
+    ) -> tuple[Array, Array]:
+        interrupted = self._monitor.interrupted
+        accuracy = max(self._monitor.eps / 8, self._problem.resolution / 2)
+        if large:
+            point, weights, gap = solve_by_path(conditions, point, weights, interrupted)
+            worthwhile = gap > FINE_GAP and _pivoting_cost(conditions) <= AFFORDABLE
+            if (gap <= accuracy and not worthwhile) or interrupted():
+                return point, weights
+        point, weights, gap = solve_by_simplex_pivots(
+            conditions, point, weights, interrupted, accuracy
+        )
+        if gap > accuracy and not (large or interrupted()):  # rounding seldom spoils both methods
+            point, weights, _ = solve_by_path(conditions, point, weights, interrupted)
+        return point, weights
 
     def _factor_fits(self) -> bool:
-        m, d = len(self._rows), len(self._columns)
-        return fits_in_memory(8 * min(m, d) ** 2)
+        """There has to be room for two: the path's, and that of the rows that it finds active."""
+        entries = factor_entries(len(self._rows), len(self._columns), self._sparse)
+        return not self._out_of_memory and fits_in_memory(2 * entries)
 
 
 def _highest(values: Array, count: int) -> Array:
@@ -206,5 +232,6 @@ def _factoring_cost(m: int, d: int) -> float:
     return 8e-3 + 1.2e-10 * min(m, d) ** 2 * (m + d)
 
 
-def _pivoting_cost(m: int, d: int) -> float:
-    return 1e-8 * d**2 * (m + d)
+def _pivoting_cost(conditions: Conditions) -> float:
+    m, d = conditions.slopes.shape
+    return 1e-8 * (d if conditions.curvature else min(m, d)) ** 2 * (m + d)

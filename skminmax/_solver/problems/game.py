@@ -12,6 +12,7 @@ from ..exact.subgame import Bilinear, Subgame
 from ..memory import require_memory
 from ..monitor import Monitor
 from ..problem import ROUNDING_SLACK, Certificate, Certifier, LinearForm, Problem
+from ..quadratic.program import Interrupt
 from ..quadratic.saddle import times
 from ..rows import Block, Frame, Rows, find_frame, find_worst
 from ..rows.frame import SAMPLE_ROWS, reject_non_finite
@@ -50,6 +51,13 @@ class Game(Problem, Certifier):
     def is_zero(self) -> bool:
         return self.payoff_range == 0
 
+    @property
+    def gap(self) -> float:
+        return super().gap + self._drift
+
+    def is_solved(self, eps: float) -> bool:
+        return super().is_solved(eps - self._drift)
+
     def is_negligible(self, eps: float) -> bool:
         return False
 
@@ -64,6 +72,16 @@ class Game(Problem, Certifier):
         slope = block.combine(weights, self.frame.shift) * self.frame.unit
         self.certify(block.ids, weights, slope, 0.0)
         return slope
+
+    @property
+    def _drift(self) -> float:
+        """The most that long sums can lose, over the range. Equal terms all round the same way.
+
+        `rounding` is what they usually lose, and so is what the solver aims for.
+        """
+        if self.is_zero or self.point is None:
+            return 0.0
+        return EPSILON * (int(np.count_nonzero(self.point)) + len(self.certificate.ids))
 
     def _highest(self, x: Array, count: int) -> tuple[float, Block]:
         """The largest payoff against `x`, in the frame, and about `count` of the best replies."""
@@ -94,8 +112,9 @@ class SimplexGame(Game, Bilinear):
             self._middle = least + self.payoff_range / 2
         self.frame = Frame(np.full(rows.n_features, self._level), unit_for(self.payoff_range))
         self._low, self._high = -math.inf, math.inf  # the bounds, in the frame
-        self._noise = (2 + math.sqrt(min(self.shape))) * EPSILON  # of a sum, relative to the range
-        self.rounding = self._noise * self.payoff_range + EPSILON * abs(self._level)
+        noise = (2 + math.sqrt(min(self.shape))) * EPSILON  # of a sum, relative to the range
+        self.rounding = noise * self.payoff_range + EPSILON * abs(self._level)
+        self.resolution = ROUNDING_SLACK * noise * self.variation
         self.certify_block(sample)
 
     @property
@@ -109,8 +128,7 @@ class SimplexGame(Game, Bilinear):
     @property
     def at_rounding_level(self) -> bool:
         # The level is added once, to bounds that are known to more digits without it.
-        allowed = ROUNDING_SLACK * self._noise * self.variation + self.rounding * self.frame.unit
-        return self._high - self._low <= allowed
+        return self._high - self._low <= self.resolution + self.rounding * self.frame.unit
 
     def evaluate(self, x: Array) -> None:
         x = np.maximum(x, 0.0)
@@ -141,22 +159,27 @@ class SimplexGame(Game, Bilinear):
         self.certify(ids, weights[ids], values, 0.0)
         return values
 
-    def submatrix(self, rows: Array, columns: Array) -> Matrix:
+    def submatrix(self, rows: Array, columns: Array, interrupted: Interrupt) -> Matrix:
         X = self._block.X
         if self._block.sparse:
             part = X[rows][:, columns].astype(np.float64)
             part.data = (part.data - self._level) * self.frame.unit
             size = len(rows) * len(columns)
             return part.toarray() if size <= max(4 * part.nnz, 2**14) else part
+        # Projected steps keep a second copy, in single precision.
+        purpose = f"A game with {len(rows)} rows and {len(columns)} columns in play"
+        advice = "Pass A as a sparse matrix if it is one, or use oracle='stochastic'."
+        require_memory(1.5 * len(rows) * len(columns), purpose, advice)
         part = np.empty((len(rows), len(columns)))
-        if 4 * len(columns) > self.shape[1] and X.flags.c_contiguous:
-            run = max(1, CACHED_ENTRIES // self.shape[1])
-            for first in range(0, len(rows), run):
-                part[first : first + run] = X[rows[first : first + run]].take(columns, axis=1)
-        else:
-            part[:] = X[np.ix_(rows, columns)]
-        part -= self._level
-        part *= self.frame.unit
+        whole_rows = 4 * len(columns) > self.shape[1] and X.flags.c_contiguous
+        run = max(1, CACHED_ENTRIES // (self.shape[1] if whole_rows else len(columns)))
+        for first in range(0, len(rows), run):
+            if interrupted():
+                break
+            some, out = rows[first : first + run], part[first : first + run]
+            out[:] = X[some].take(columns, axis=1) if whole_rows else X[np.ix_(some, columns)]
+            out -= self._level
+            out *= self.frame.unit
         return part
 
     def certify(self, keys: Array, weights: Array, slope: Array, offset: float) -> None:

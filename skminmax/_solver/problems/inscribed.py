@@ -80,7 +80,7 @@ class InscribedBall(Polyhedral):
         return Ball(self.best, self._radius)
 
     def widen(self) -> None:
-        self._radius = min(GROWTH * self._radius, math.sqrt(LONGEST_STEP))
+        self._radius = min(max(GROWTH, self._radius) * self._radius, math.sqrt(LONGEST_STEP))
 
     @property
     def variation(self) -> float:

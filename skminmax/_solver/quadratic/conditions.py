@@ -60,7 +60,7 @@ class Conditions:
         return self.members @ pair.levels - times(self.slopes, pair.point) - self.offsets
 
     def costs(self, pair: Pair) -> Array:
-        """The Lagrangian's gradient. It is 0, except that it is at least 0 where z meets a bound."""
+        """The Lagrangian's gradient. It is 0, or at least 0 where z meets a bound."""
         gradient = times(self.slopes.T, pair.weights) + self.linear + self.curvature * pair.point
         return gradient - pair.floor.sum()
 

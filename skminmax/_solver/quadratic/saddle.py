@@ -26,6 +26,12 @@ def times(matrix: Matrix, vector: Array) -> Array:
     return dgemv(1.0, matrix.T, vector, trans=1)
 
 
+def factor_entries(m: int, d: int, sparse: bool) -> float:
+    """How many float64 entries a `Saddle` needs for m rows and d columns."""
+    size = min(m, d) + 2
+    return 3 * size**2 + (0 if sparse else 2.5 * max(m, d) * size)
+
+
 class Saddle:
     """Solves, for a fixed S, E and P and for changing positive diagonals H and D,
 
@@ -43,9 +49,7 @@ class Saddle:
         m, self._width = S.shape
         size = self._width + E.shape[1]
         sparse = sp.issparse(S)
-        require_memory(
-            3 * size**2 + (0 if sparse else 2.5 * m * size), f"A dense factor of order {size}"
-        )
+        require_memory(factor_entries(m, self._width, sparse), f"A dense factor of order {size}")
         if sparse:
             self._rows = sp.hstack([S, sp.csr_array(-E)], format="csr")
         else:
@@ -89,7 +93,7 @@ class Saddle:
             if self._interrupted():
                 return False
             diagonal = np.einsum("ii->i", normal)
-            # The matrix need only be definite where the sums are fixed. This makes it so everywhere.
+            # The matrix is definite where the sums are fixed. This makes it so everywhere.
             own = diagonal[: self._width] + (H * self._unit).min()
             self._penalty = float(own.mean()) / self._width
             (syr,) = get_blas_funcs(("syr",), (normal,))

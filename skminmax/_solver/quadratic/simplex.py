@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -108,12 +109,24 @@ def solve_by_path(
 
 def solve_by_simplex_pivots(
     conditions: Conditions, point: Array, weights: Array, interrupted: Interrupt, accuracy: float
-) -> tuple[Array, Array]:
-    """The optimal point and weights, with the simplex written as plain constraints.
+) -> tuple[Array, Array, float]:
+    """The optimal point and weights and their gap, with the simplex written as plain constraints.
 
     The last digits, which can take long, are sought only if the gap is above `accuracy`.
     """
     m, d = conditions.slopes.shape
+    if m < d and not conditions.curvature:  # pivots are cheaper if the players trade places
+        swapped = replace(
+            conditions,
+            slopes=np.ascontiguousarray(-to_dense(conditions.slopes).T),
+            offsets=-conditions.linear,
+            groups=np.zeros(d, dtype=np.int8),
+            linear=-conditions.offsets,
+        )
+        weights, point, gap = solve_by_simplex_pivots(
+            swapped, weights, point, interrupted, accuracy
+        )
+        return point, weights, gap
     require_memory((m + 3 * d) * d, f"An exact solve on {m} rows and {d} columns")
     slopes = np.vstack([to_dense(conditions.slopes), -np.eye(d), np.ones(d), -np.ones(d)])
     groups = np.repeat(np.array([0, -1], dtype=np.int8), [m, d + 2])
@@ -135,7 +148,7 @@ def solve_by_simplex_pivots(
         point = best.point
         if best.gap <= 8 * EPSILON or (loan <= LAST_QUICK_LOAN and best.gap <= accuracy):
             break
-    return best.point, best.weights
+    return best.point, best.weights, best.gap
 
 
 def bounds_from(
