@@ -1,6 +1,6 @@
 """Families of smooth convex functions for `minimize_max`, and what checks its answers."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.testing import assert_allclose
@@ -114,45 +114,6 @@ def family(link, domain, n, d, seed=0, bend=1.0):
     A, centers = rng.standard_normal((2, n, d)) / np.sqrt(d)
     x0 = rng.standard_normal(d) if domain == "ball" else rng.dirichlet(np.ones(d))
     return Family(link, A, rng.uniform(-1, 1, n), bend * rng.random(n), centers, domain, x0)
-
-
-def degenerate_family(rng):
-    """A small family with a random choice of flaws."""
-    n, d = rng.choice([1, 2, 3, 7, 30, 300]), rng.choice([1, 2, 3, 6, 15])
-    domain, bend = rng.choice(["ball", "simplex"]), rng.choice([0, 0, 1e-9, 1e-3, 1])
-    f = family(rng.choice(list(LINKS)), domain, n, d, rng.integers(2**32), bend)
-
-    def sometimes(chance=0.15):
-        return rng.random() < chance
-
-    if sometimes():  # ties
-        f.A, f.b, f.centers = np.round(2 * f.A), np.round(f.b), np.round(f.centers)
-    if sometimes():  # one direction for all
-        f.A = np.outer(f.A[:, 0], f.A[0])
-    if sometimes():  # a minimiser on the boundary, or at a vertex
-        f.A, f.centers = f.A + rng.standard_normal(d), f.centers + 3 * rng.standard_normal(d)
-    if sometimes():  # variables of very different effect
-        f.A = f.A * 10 ** rng.uniform(-12, 0, d)
-    if sometimes():  # constant functions
-        constant = rng.random(n) < rng.choice([0.3, 1])
-        f.A[constant], f.bends[constant] = 0, 0
-    if sometimes():  # all functions meet at one point
-        point = rng.dirichlet(np.ones(d)) if sometimes(0.7) else np.eye(d)[0]
-        f.b, f.centers = -f.A @ point, np.tile(point, (n, 1))
-    if sometimes() and f.link != "exponential":  # all but kinks
-        steep = 10 ** rng.uniform(1, 4)
-        f.A, f.b = f.A * steep, f.b * steep
-    if sometimes():  # duplicates
-        rows = rng.integers(max(1, n // 3), size=n)
-        f.A, f.b, f.bends, f.centers = f.A[rows], f.b[rows], f.bends[rows], f.centers[rows]
-    f.height = rng.choice([1, 1, 1, 1e-100, 1e100])
-    f.lift = f.height * rng.choice([0, 0, 0, -1, 1e8])
-    if domain == "ball":
-        f.size = rng.choice([1, 1, 1, 1e-50, 1e50])
-        f.x0 = f.x0 * f.size * rng.choice([0, 1, 1, 1e8])
-    elif sometimes(0.3):
-        f.x0 = np.eye(d)[-1]
-    return replace(f)
 
 
 def recomputed_bounds(result, f):

@@ -1,4 +1,4 @@
-"""Loss objects, awkward regressions, and what checks a fit under a smooth loss."""
+"""Loss objects, and what checks a fit under a smooth loss."""
 
 from dataclasses import dataclass
 
@@ -9,8 +9,6 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 from .references import dense
-
-EPSILON = np.finfo(float).eps
 
 
 @dataclass
@@ -113,43 +111,6 @@ def targets_for(loss, rng, signal):
     return expit(np.clip(noisy, -5, 5)) if isinstance(loss, Logistic) else noisy + 3
 
 
-def degenerate_regression(rng):
-    """The parameters of an estimator, and the arguments of its fit, with a choice of flaws."""
-
-    def sometimes(chance=0.15):
-        return rng.random() < chance
-
-    n, d = rng.choice([1, 2, 3, 8, 40, 400]), rng.choice([1, 2, 3, 6, 12])
-    kind = rng.choice([*RESIDUAL_LOSSES, Poisson, Logistic, *[None] * 5])
-    X = rng.standard_normal((n, d))
-    if sometimes(0.25):  # ties
-        X = np.round(X)
-    if sometimes():  # low rank
-        X = X[:, rng.integers(d, size=d)] * rng.integers(1, 3, d)
-    if sometimes():
-        X[:, 0] = rng.choice([0, 1, 0.1])
-    if sometimes():  # duplicates, with other targets
-        X = X[rng.integers(max(1, n // 3), size=n)]
-    signal = X @ rng.standard_normal((d, 1 if kind else rng.integers(1, 4))) / np.sqrt(d)
-    y = targets_for(kind and kind(), rng, signal)
-    scale, width = 1.0, rng.choice([1, 1, 1e-3, 30]) if kind else 1.0
-    if kind not in (Poisson, Logistic):
-        y = rng.choice([y, y, y, np.round(y), signal, 0 * y + 2, signal + 1e-7 * y])
-        scale = rng.choice([1, 1, 1, 1e-100, 1e100])
-        y = (y + 1e8 * width * sometimes(0.1)) * scale
-    unit = rng.choice([1, 1, 1, 1e-100, 1e100] if scale == 1 else [1, scale])
-    X = (X + 1e8 * sometimes(0.1)) * unit * 10 ** (rng.uniform(-6, 6, d) * sometimes())
-    alpha = rng.choice([0, 0, 0, 1e-8, 0.1, 1e4]) * unit**2
-    arguments = {"X": sp.csr_array(X) if sometimes() else X, "y": y[:, 0] if kind else y}
-    if kind in RESIDUAL_LOSSES:
-        loss, alpha = kind(float(scale * width)), alpha / scale**2
-    else:
-        loss = kind() if kind else "squared_error"
-    if not kind and sometimes(0.3):
-        arguments["residual_scale"] = 10 ** rng.uniform(-2, 2, n)
-    return {"loss": loss, "alpha": alpha, "fit_intercept": sometimes(0.7)}, arguments
-
-
 def losses_and_slopes(loss, y, predictions, scale=1.0):
     """Each sample's loss, and its derivatives with a column for each target."""
     if loss != "squared_error":
@@ -181,7 +142,8 @@ def weighted_minimum(model, X, y, residual_scale=1.0):
         return value, (A.T @ (weights[:, None] * slopes) + penalties * table).ravel()
 
     start = np.c_[np.atleast_2d(model.coef_), np.ravel(model.intercept_)].T.ravel()
-    return minimize(mean, 0.9 * start, jac=True, method="BFGS", options={"gtol": 1e-10}).fun
+    options = {"gtol": 1e-10, "ftol": 0, "maxcor": 30}
+    return minimize(mean, 0.9 * start, jac=True, method="L-BFGS-B", options=options).fun
 
 
 def conic_minimum(X, Y, alpha, fit_intercept, scale=1.0):

@@ -49,6 +49,8 @@ class Ledger:
         self.evaluations = 0
         self.steepest = self.sharpest = self.doubt = 0.0
         self.precision = EPSILON
+        self._first: Array | None = None
+        self._roamed = False
         self._points = np.zeros((0, d))
         self._point_of = np.full(n, -1)
         self._values, self._lengths = np.zeros(n), np.zeros(n)
@@ -136,11 +138,16 @@ class Ledger:
                 f"The gradient of function {rows[lengths.argmax()]} has norm {lengths.max():.9g}, "
                 f"which contradicts lipschitz={self.lipschitz}. Raise it, or leave it out."
             )
+        self._first = x if self._first is None else self._first
+        self._roamed |= bool(self._distances(x[None] - self._first)[0] > self._radius / 16)
         self._check_record(x, rows, values, gradients)
         return values, gradients, lengths
 
     def _as_array(self, name: str, part: Any, shape: tuple[int, ...]) -> Array:
-        array = part.toarray() if sp.issparse(part) else np.asarray(part)
+        try:
+            array = part.toarray() if sp.issparse(part) else np.asarray(part)
+        except ValueError as error:
+            raise ValueError(f"fun must return {name} of shape {shape}: {error}") from error
         if array.shape != shape or array.dtype.kind not in "biuf":
             raise ValueError(
                 f"fun must return real {name} of shape {shape}, for the {shape[0]} functions in "
@@ -191,10 +198,15 @@ class Ledger:
             )
 
     def tolerance(self, x: Array, values: Array) -> Array:
-        """What rounding could do, if `fun` subtracts terms of order 1 or expands a square at x."""
+        """What rounding could do, if `fun` subtracts terms of order 1 or expands a square at x.
+
+        Once distant points have shown the functions' own scale, terms of order 1 excuse only a
+        small part of it.
+        """
         extent = self._radius + float(self._distances(x[None])[0])
-        terms = np.abs(values) + (self.steepest + self.sharpest * extent) * extent + 1.0
-        return 1e-6 * self.steepest * self._radius + 256 * self.precision * terms
+        terms = np.abs(values) + (self.steepest + self.sharpest * extent) * extent
+        change, unit = self.steepest * self._radius, 256 * self.precision
+        return 1e-6 * change + unit * terms + (min(unit, 1e-3 * change) if self._roamed else unit)
 
     def _gradient_noise(self, x: Array) -> float:
         bend = max(self.sharpest, self.smoothness or 0.0)

@@ -66,7 +66,11 @@ class Loss:
             steepest = np.abs(slopes) + np.abs(far_slopes)
             excess -= 4 * EPSILON * (sizes + steepest * (np.abs(y) + np.abs(ends) + np.abs(run)))
             excess = np.where(np.isfinite(excess), excess, 0.0)
-            wrong = excess > 1e-5 * (sizes + steepest * np.abs(run)) + 1e-12 * max(1.0, size)
+            # A loss may subtract terms of order 1. If it is tiny too, it then moves in jumps.
+            jump = np.abs(rise[np.abs(rise) > 0]).min(initial=np.inf)
+            hidden = max(1e4 * jump, 1e-3 * sizes[np.isfinite(sizes)].max(initial=size))
+            allowed = 1e-5 * (sizes + steepest * np.abs(run)) + min(hidden, 1e-12) + 1e-12 * size
+        wrong = excess > allowed
         if wrong.any():
             at = np.where(wrong, excess, 0.0).argmax()
             raise ValueError(

@@ -15,6 +15,7 @@ from ..whitening import Whitening
 from .linear_model import SCANNED_ROWS, BlockLoss, LinearModel
 
 LARGEST_SCALE = 1e135  # of the residuals, and the inverse of the smallest, if they are squared
+UNSQUARABLE = "Errors of this size cannot be squared in float64. Rescale y."
 
 
 class SquaredError(LinearModel):
@@ -29,7 +30,7 @@ class SquaredError(LinearModel):
         varying = whitening.spread > 0
         scale = float(whitening.target_unit[varying].min()) if varying.any() else 1.0
         if not 1 / LARGEST_SCALE < scale * whitening.factor_unit < LARGEST_SCALE:
-            raise ValueError("Errors of this size cannot be squared in float64. Rescale y.")
+            raise ValueError(UNSQUARABLE)
         self.unit = (scale * whitening.factor_unit) ** 2
         super().__init__(rows, whitening, whitening.target_shift, scale, alpha)
         ratios = np.where(varying, scale / whitening.target_unit, 0.0)
@@ -89,6 +90,9 @@ def settings_for_root(settings: Settings) -> Settings:
 
 def squared_result(result: Result) -> Result:
     """The result of that fit, in terms of the squared error."""
+    lower, upper = result.history["lower"][-1], result.history["upper"][-1]
+    if upper > 1e154 or upper < min(1e-154, 2 * lower):
+        raise ValueError(UNSQUARABLE)
     with np.errstate(over="ignore"):
         bounds = {name: result.history[name] ** 2 for name in ("lower", "upper")}
     gap = result.gap * (2 - min(result.gap, 1.0))
