@@ -36,6 +36,7 @@ def as_matrix(X: Any, name: str = "X", estimator: Any = None) -> Matrix:
         return np.asarray(X)
     _refuse_dask(X, name)
     refuse_masked(X, name)
+    _refuse_times(X, name)
     if sp.issparse(X) and X.ndim == 2:
         _check_structure(X, name)
         X = _canonical(X)
@@ -90,6 +91,17 @@ def _refuse_dask(value: Any, name: str) -> None:
             f"{name} is a Dask collection, and this function cannot run distributed: only the "
             f"estimators can. If it fits in memory, pass {name}.compute()."
         )
+
+
+def _refuse_times(X: Any, name: str) -> None:
+    """As numbers they would have a unit that nobody chose, and a missing one would be -2^63."""
+    is_frame = hasattr(X, "columns")
+    for dtype in getattr(X, "dtypes", ()) if is_frame else [getattr(X, "dtype", None)]:
+        if getattr(dtype, "kind", "") in ("m", "M") or getattr(dtype, "is_temporal", bool)():
+            raise ValueError(
+                f"Input {name} holds dates or durations. Convert them to numbers first, in a unit "
+                "of your choice."
+            )
 
 
 def _is_real_memory_map(X: Any) -> bool:

@@ -36,6 +36,9 @@ def as_labels(y: Any, n_rows: int) -> Array:
     if y is None:
         raise ValueError("HardMarginSVM requires y to be passed, but the target y is None.")
     refuse_masked(y, "y")
+    # NumPy would turn the numbers among strings into strings, and so NaN into a class.
+    if isinstance(y, list | tuple) and len({issubclass(t, str) for t in set(map(type, y))}) > 1:
+        raise ValueError(UNSORTABLE)
     if type(y) is not np.ndarray or y.ndim != 1:
         y = column_or_1d(y, warn=True)
     check_length("y", y, n_rows)
