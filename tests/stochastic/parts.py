@@ -132,7 +132,9 @@ def assemble(form, temperature, accuracy=TYPICAL, sketch=False, seed=0):
     """The sampler, with everything under it, for rows of dual norm about 1."""
     rng = np.random.default_rng(seed)
     functions, geometry = LinearFunctions(form), geometry_of(form.domain, form.curvature, 0.1)
-    estimators = None if sketch is False else Estimators(functions, geometry, rng, bool(sketch))
-    maintenance = Maintenance(functions, geometry, estimators, accuracy)
+    estimators = Estimators(functions, geometry, rng, bool(sketch), lambda: False)
+    maintenance = Maintenance(
+        functions, geometry, None if sketch is False else estimators, accuracy
+    )
     maintenance.temperature = temperature
     return SoftmaxSampler(maintenance, rng)

@@ -268,6 +268,12 @@ def test_the_datas_scale_and_origin_do_not_matter(factor, offset):
     assert_allclose(ball.radius_ / factor, radius, rtol=0.0101)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_stale_proposals_do_not_keep_the_walk_circling(seed):
+    A = payoffs(np.random.default_rng(0), 500, 300, "simplex")
+    assert run_game(A, "simplex", 0.03, sketch=False, seed=seed, max_iter=22).status.converged
+
+
 def test_a_rare_long_row_is_not_lost():
     rng = np.random.default_rng(0)
     A = payoffs(rng, 20_000, 30, "ball") / 20
@@ -305,6 +311,15 @@ def test_the_deadline_and_the_observer_are_heard_within_a_call(monkeypatch):
     monkeypatch.setattr(monitor, "HEARTBEAT", 0.01)
     result = run_game(HARD, "simplex", observer=lambda progress: True)
     assert result.status is Status.CANCELLED and result.calls == 1
+
+
+def test_a_linearisation_ends_when_time_is_up():
+    rng = np.random.default_rng(0)
+    problem = Bowls(rng.standard_normal((50_000, 3)), np.ones(50_000), "ball")
+    result = solve(problem, Settings(1e-3, stochastic=True, deadline=time.monotonic()))
+    # The one whole pass is that which proves the upper bound.
+    assert result.status is Status.MAX_TIME and problem.passes < 1.1
+    assert -np.inf < problem.lower <= problem.upper < np.inf
 
 
 @pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer signal")

@@ -66,10 +66,10 @@ def test_a_constant_row_adds_no_error_to_coordinate_sampling():
     assert np.abs(relative_errors(make, A, vector, 1, 1, 5)).max() < 1e-12
 
 
-def chooser(n, d, domain, always):
+def chooser(n, d, domain, always, stop=lambda: False):
     form = linear_form(payoffs(np.random.default_rng(0), n, d, domain), domain)
     geometry = geometry_of(form.domain, 0.0, 0.1)
-    return form, Estimators(LinearFunctions(form), geometry, np.random.default_rng(1), always)
+    return form, Estimators(LinearFunctions(form), geometry, np.random.default_rng(1), always, stop)
 
 
 @pytest.mark.parametrize("domain", DOMAINS)
@@ -83,6 +83,16 @@ def test_a_forced_estimator_is_as_accurate_as_asked_and_reads_less_than_the_rows
     estimators.choose(everything, 0.15).query(everything, -vector)
     assert form.rows.rows_read - read < 60
     assert estimators.choose(everything, 0.02) is None
+
+
+def test_a_long_query_runs_in_parts_and_is_given_up_when_time_is_up(monkeypatch):
+    everything, vector = np.arange(300), np.random.default_rng(2).standard_normal(600)
+    whole = chooser(300, 600, "ball", True)[1].estimate(everything, vector, 0.15)
+    monkeypatch.setattr("skminmax._solver.stochastic.estimators.RUN_ENTRIES", 600 * 40)
+    assert_allclose(chooser(300, 600, "ball", True)[1].estimate(everything, vector, 0.15), whole)
+    form, estimators = chooser(300, 600, "ball", True, iter([False, True]).__next__)
+    assert estimators.estimate(everything, vector, 0.15) is None
+    assert 40 <= form.rows.rows_read < 80
 
 
 def test_rows_are_sketched_only_once_exact_products_have_cost_as_much():

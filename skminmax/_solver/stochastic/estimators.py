@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections import defaultdict
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,6 +16,7 @@ from .geometry import Geometry, TruncatedSimplex
 REPETITIONS = 3
 MEDIAN_VARIANCE = 0.45  # of three independent normal estimates, relative to one of them
 NARROWEST = 8  # buckets or samples
+RUN_ENTRIES = 2**23  # the rows of one query store so many, and the clock is read between queries
 
 # Measured costs, in entries read by an exact product: of an entry of a row that is sketched, of
 # an entry of a sketch that is queried, of a sampled entry, and of a query's work in Python.
@@ -79,7 +81,7 @@ class CountSketch(Estimator):
             capacity = max(end, min(2 * end, self._functions.n_rows))
             self._tables = np.empty((repetitions, capacity, buckets))
             self._tables[:, :start] = kept
-        added, run = self._tables[:, start:end], max(16, 2**17 // self._functions.dimension)
+        added, run = self._tables[:, start:end], math.ceil(2**17 / self._functions.row_length)
         for first in range(0, len(positions), run):
             some = slice(first, first + run)
             sketches = to_dense(self._functions.slopes(positions[some]) @ self._hash)
@@ -120,9 +122,14 @@ class Estimators:
     """
 
     def __init__(
-        self, functions: Functions, geometry: Geometry, rng: np.random.Generator, always: bool
+        self,
+        functions: Functions,
+        geometry: Geometry,
+        rng: np.random.Generator,
+        always: bool,
+        stop: Callable[[], bool],
     ) -> None:
-        self._functions, self._rng, self._always = functions, rng, always
+        self._functions, self._rng, self._always, self._stop = functions, rng, always, stop
         self._sampling = isinstance(geometry, TruncatedSimplex)
         self._version = functions.version
         self._sketches: dict[int, CountSketch] = {}
@@ -132,6 +139,21 @@ class Estimators:
     def usable(self) -> bool:
         """Whether any estimator is narrower than a row."""
         return NARROWEST * (1 if self._sampling else REPETITIONS) < self._functions.row_length
+
+    def estimate(self, positions: Array, vector: Array, accuracy: float) -> Array | None:
+        """The products by the estimator that `choose` picks. None if it picks none, or time is up.
+
+        A first query sketches its rows, which takes as long as many passes.
+        """
+        estimator = self.choose(positions, accuracy)
+        if estimator is None:
+            return None
+        run, products = math.ceil(RUN_ENTRIES / self._functions.row_length), []
+        for first in range(0, len(positions), run):
+            if self._stop():
+                return None
+            products.append(estimator.query(positions[first : first + run], vector))
+        return np.concatenate(products)
 
     def choose(self, positions: Array, accuracy: float) -> Estimator | None:
         """An estimator whose standard error is `accuracy` times the two norms, or None."""

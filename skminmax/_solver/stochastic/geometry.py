@@ -63,6 +63,10 @@ class Geometry(ABC):
         `later_mean` is the plain mean of these iterates.
         """
 
+    def step_cost(self, row_length: float) -> int:
+        """The work of one of the walk's steps, in columns of a dense one."""
+        return len(self.center)
+
     def shared(self, x: Array) -> float:
         return float((self.curvature * x) @ x) / 2
 
@@ -106,10 +110,13 @@ class EuclideanBall(Geometry):
         rate, start = step_size * call.step, call.center - self.center
         stiffness = step_size * damping + rate * call.fraction * self.curvature
         pull = stiffness * start - rate * self.curvature * call.blend(call.center)
-        lazy = LAZY_COST * row_length < len(start) and np.ndim(self.curvature) == 0
         origin, decay = call.blend(self.center), 1 / (1 + stiffness)
-        kind = SparseBallWalk if lazy else BallWalk
+        kind = SparseBallWalk if self.step_cost(row_length) < len(start) else BallWalk
         return kind(start, origin, call.fraction, rate, pull, decay, self.radius)
+
+    def step_cost(self, row_length: float) -> int:
+        lazy = LAZY_COST * row_length if np.ndim(self.curvature) == 0 else math.inf
+        return int(min(lazy, len(self.center)))
 
     def last_iterate(self, walk: Walk) -> Array:
         return self.center + walk.iterate()

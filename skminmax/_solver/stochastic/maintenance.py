@@ -195,11 +195,10 @@ class Maintenance:
             return parent.groups
         accuracy = min(1.0, SKETCH_ERROR * self.temperature / (self.lipschitz * distance))
         positions = np.concatenate([group.positions for group in parent.groups])
-        estimator = self._estimators.choose(positions, accuracy)
-        if estimator is None:
+        changes = self._estimators.estimate(positions, x - parent.reference, accuracy)
+        if changes is None:
             return None
         self.estimates += 1
-        changes = estimator.query(positions, x - parent.reference)
         split = len(parent.groups[0].positions)
         pairs = zip(parent.groups, (changes[:split], changes[split:]), strict=False)
         return tuple(Candidates(old.positions, old.values + change) for old, change in pairs)

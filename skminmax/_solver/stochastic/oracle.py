@@ -171,8 +171,8 @@ class StochasticOracle(Oracle):
         return True
 
     def _maintenance(self, rng: np.random.Generator) -> Maintenance:
-        sketch = self._monitor.settings.sketch
-        estimators = Estimators(self.functions, self.geometry, rng, always=bool(sketch))
+        sketch, stop = self._monitor.settings.sketch, self._monitor.interrupted
+        estimators = Estimators(self.functions, self.geometry, rng, bool(sketch), stop)
         if sketch is False or not estimators.usable:
             return Maintenance(self.functions, self.geometry, None, TYPICAL)
         accuracy = WORST_CASE if sketch else TYPICAL
@@ -180,9 +180,9 @@ class StochasticOracle(Oracle):
 
     def _first_lipschitz(self) -> float:
         """The size of a step's gradient, from a few rows. Each descent then measures it."""
-        square = 0.0
+        square, count = 0.0, min(32, math.ceil(2**20 / max(self.functions.row_length, 1)))
         for group in self.functions.groups:
-            slopes = self.functions.slopes(group[spread(len(group), 32)])
+            slopes = self.functions.slopes(group[spread(len(group), count)])
             square += float(self.geometry.squared_dual_norms(slopes).mean())
         radius = self.geometry.radius
         by_variation = self._problem.variation / radius if square == 0 and radius > 0 else 0.0

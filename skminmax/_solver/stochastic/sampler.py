@@ -14,7 +14,8 @@ from .maintenance import Level, Maintenance
 
 SMALLEST_BATCH = 32
 LARGEST_BATCH = 8192
-BATCH_ENTRIES = 2**25  # the work of one visit to the compiled loop, which hears no Ctrl-C
+BATCH_ENTRIES = 2**24  # the work of one visit to the compiled loop, which hears no Ctrl-C
+FEWEST_DRAWS = 4  # in a batch, however long a row is
 # A batch that went worse than this shows that the maintained values are off.
 WORST_ACCEPTANCE = 0.25  # of the rate that exact values would give
 WORST_OVERFLOW = 0.08  # the share of draws whose probability of acceptance exceeded 1
@@ -64,9 +65,9 @@ class SoftmaxSampler:
         self.n_keys = functions.n_rows * (2 if functions.two_sided else 1)
         self.draws = self.overflows = 0
         by_memory = functions.batch_limit // len(functions.groups)
-        by_time = BATCH_ENTRIES // max(functions.dimension, 1)
-        self._largest = max(SMALLEST_BATCH, min(LARGEST_BATCH, by_memory, by_time))
-        self._batch = SMALLEST_BATCH
+        by_time = BATCH_ENTRIES // max(maintenance.geometry.step_cost(functions.row_length), 1)
+        self._largest = max(FEWEST_DRAWS, min(LARGEST_BATCH, by_memory, by_time))
+        self._batch = min(SMALLEST_BATCH, self._largest)
         self._level: Level | None = None
         self._proposals: list[tuple[Array, Array, Array]] = []
         self._errors = np.zeros(len(functions.groups))

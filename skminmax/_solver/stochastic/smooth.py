@@ -6,6 +6,7 @@ import numpy as np
 
 from ..arrays import Array, Matrix
 from ..kernels.walks import Tangents
+from ..memory import require_memory
 from ..problem import SmoothForm
 from ..rows import Block
 from .functions import Functions, column_products, distinct_positions
@@ -15,6 +16,8 @@ from .geometry import Geometry
 # only the curvature in which the functions differ changes their softmax.
 MODEL_ERROR = 2.0
 MINIMISER_STEPS = 60
+RUNS = 32  # of a linearisation, between which the clock is read
+SHORTEST_RUN = 2048
 
 
 class SmoothFunctions(Functions):
@@ -25,6 +28,11 @@ class SmoothFunctions(Functions):
         self.n_rows, self.dimension = form.n_functions, len(geometry.center)
         self.groups = [np.arange(self.n_rows)]
         self.row_length = self.dimension
+        require_memory(
+            self.n_rows * self.dimension,
+            "The stochastic oracle's table of gradients",
+            "Use oracle='exact'.",
+        )
         self._gradients = np.empty((self.n_rows, self.dimension))
         self._heights = np.empty(self.n_rows)
         self._linearize(geometry.center)
@@ -58,14 +66,20 @@ class SmoothFunctions(Functions):
         self._form.certify_at(self._minimize_sum(keys, weights, x, tolerance), keys, weights)
 
     def _linearize(self, x: Array) -> None:
+        """Take every tangent at `x`. If time runs out, the rest are put level with the lowest."""
+        if self.version and self._stop():
+            return
         self._anchor = x.copy()
         self.version += 1
         for run in self._runs(self.n_rows):
+            if (done := run.start) and self._stop():
+                self._heights[done:], self._gradients[done:] = self._heights[:done].min(), 0
+                return
             positions = self.groups[0][run]
             self._heights[run], self._gradients[run] = self._form.tangents(x, positions)
 
     def _runs(self, count: int) -> list[slice]:
-        size = self.batch_limit
+        size = min(self.batch_limit, max(SHORTEST_RUN, count // RUNS))
         return [slice(first, first + size) for first in range(0, count, size)]
 
     def _sum(self, positions: Array, weights: Array, x: Array) -> tuple[float, Array]:
