@@ -133,6 +133,15 @@ def test_thin_flat_and_barely_empty_sets_differ(width, status):
     assert (result.radius == 0) == (width == 0)
 
 
+@pytest.mark.parametrize("d", [100, 2000, 3000])
+def test_the_probability_simplex_is_flat_however_long_its_sums(d):
+    A = sp.vstack([-sp.eye_array(d), np.ones((1, d)), -np.ones((1, d))])
+    result = inscribed_ball(A, np.r_[np.zeros(d), 1, -1])
+    assert (result.status, result.radius) == ("optimal", 0)
+    assert_allclose(result.center.sum(), 1, rtol=d * EPSILON)
+    assert result.center.min() >= 0
+
+
 @pytest.mark.parametrize("r", ["auto", 0.5])
 def test_centre_far_along_a_narrow_wedge(r):
     A, b = np.array([[1, -1e-9], [-1, -1e-9], [0, 1]]), np.array([1, 1, 1e12])

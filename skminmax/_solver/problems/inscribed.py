@@ -23,9 +23,11 @@ from ..rows import Block, MemoryRows, find_worst
 from ..rows.frame import reject_non_finite
 
 CACHED_ENTRIES = 2**16
+FIRST_ENTRIES = 2**23  # in the first working set
 BALANCED = 32 * EPSILON  # what rounding leaves of a mean of unit normals that is zero
 GROWTH = 1e3  # of the length of a step, whenever the last one was too short
 LONGEST_STEP = 1e200
+SHORT_SUM = 32  # terms, whose order of summation matters little
 
 
 class InscribedBall(Polyhedral):
@@ -61,6 +63,7 @@ class InscribedBall(Polyhedral):
         self._unit = unit_for(max(nearest, -distances.min(), 1e-100 * distances.max()))
         self._scale = float(np.abs(distances).max()) or 1.0
         self._radius = 4.0
+        self._row_entries = max(A.X.size / len(A), 1)  # stored ones
         self._lower_error = 0.0
         self._imbalance, self._upper_noise = np.zeros(len(self.best)), 0.0  # of the certificate
 
@@ -124,7 +127,9 @@ class InscribedBall(Polyhedral):
         return 0.0 if self.is_infinite else super().gap
 
     def first_cuts(self, count: int) -> Cuts:
-        return self.scan(self.best, max(count, min(2 * len(self.best), 4096)))
+        # Fewer than twice as many planes as columns seldom close the set off.
+        affordable = int(FIRST_ENTRIES / self._row_entries)
+        return self.scan(self.best, max(count, min(2 * len(self.best), affordable)))
 
     def scan(self, x: Array, count: int) -> Cuts:
         point = x * self._stretch / self._unit
@@ -132,6 +137,11 @@ class InscribedBall(Polyhedral):
         cuts = self._cuts(worst.block)
         lower = -float(worst.values.max())
         errors = 2 * EPSILON * (abs(cuts.slopes) @ np.abs(x) + np.abs(cuts.offsets)) / self._unit
+        if len(x) > SHORT_SUM:
+            # Equal terms all round the same way, in this pass and in the model's solves.
+            careful = _pairwise_values(cuts, x)
+            drift = np.abs(cuts.values(x) - careful) + np.abs(worst.values * self._unit - careful)
+            errors += drift / self._unit
         error = float((worst.values + lower + errors).max())
         # A point does not count as deeper for the rounding that comes with being far away.
         if lower - error > self.lower - self._lower_error:
@@ -225,6 +235,14 @@ def _excesses(x: Array, share: float, block: Block) -> tuple[Array, Array]:
     unit = unit_for(float(np.abs(x).max()))  # the rows may be of any length
     values = block.products(x * unit) / block.side["length"] / unit
     return values - share * block.side["distance"], np.zeros(0)
+
+
+def _pairwise_values(cuts: Cuts, x: Array) -> Array:
+    """The cuts' values, with an error that hardly grows with the number of terms."""
+    slopes = cuts.slopes
+    if isinstance(slopes, np.ndarray):
+        return (slopes * x).sum(axis=1) + cuts.offsets
+    return np.add.reduceat(slopes.data * x[slopes.indices], slopes.indptr[:-1]) + cuts.offsets
 
 
 def _measure(block: Block) -> tuple[Array, Array]:
