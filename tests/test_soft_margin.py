@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::skminmax.NotSeparableWarning")
 
 
 def test_wide_sparse_rows_need_no_matrix():
-    rng, (n, d) = np.random.default_rng(0), (300, 200_000)
+    rng, (n, d) = np.random.default_rng(0), (600, 60_000)
     columns = (d * rng.random(20 * n) ** 6).astype(np.int32)
     rows = np.arange(20 * n, dtype=np.int32) % n
     X = sp.csr_matrix((rng.random(20 * n), (rows, columns)), shape=(n, d))
@@ -42,3 +42,15 @@ def test_rows_far_from_the_origin_are_proven_without_an_intercept(multi_class, o
     parameters = {"fit_intercept": False, "multi_class": multi_class}
     lower, upper = proven_objective(X, y, np.ones(60), X, **parameters)
     assert upper - lower <= 1e-6 * upper
+
+
+@pytest.mark.parametrize("multi_class", ["ovo", "joint"])
+@pytest.mark.parametrize("container", [np.asarray, sp.csr_array])
+def test_a_few_long_rows_of_raw_counts_take_few_passes(multi_class, container):
+    rng, d = np.random.default_rng(2), 2100
+    trends = rng.normal(size=(30, 3)) @ rng.normal(size=(3, d))
+    X = np.exp(trends / 2 + rng.normal(size=(30, d)) / 2 + 2 * rng.normal(size=d))
+    X[1], y = X[0], np.arange(30) % (3 if multi_class == "joint" else 2)
+    model = HardMarginSVM(multi_class=multi_class).fit(container(X), y)
+    assert model.gap_ < 1e-9
+    assert model.n_passes_ < 200

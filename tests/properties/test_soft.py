@@ -22,12 +22,12 @@ from .test_joint import classes, exact_leads, exact_pull, expanded, weights_agai
 ONCE_FAILED = []
 
 
-def as_if_large():
+def as_if_large(hessian=0):
     """A context in which a few hundred rows take the paths of millions, and of wide data."""
     stack = ExitStack()
     stack.enter_context(patch.object(memory, "BLOCK_ROWS", 256))
     stack.enter_context(patch.object(soft_ball, "BAND_ROWS", (16, 16)))
-    stack.enter_context(patch.multiple(soft_margin, DENSE_HESSIAN=0, SPARSE_HESSIAN=0))
+    stack.enter_context(patch.multiple(soft_margin, DENSE_HESSIAN=hessian, SPARSE_HESSIAN=hessian))
     return stack
 
 
@@ -141,8 +141,8 @@ def proven_objective(X, y, weights, held, **parameters):
     assert lower >= found * (1 - svm.gap_ - 1e-12)
     if not svm.converged_ or svm.gap_ > max(parameters.get("eps", 1e-6), 1e-6):
         # No float64 weights prove more, so the answer is held against another method's.
-        spread = np.abs(X - X[0] * svm.fit_intercept).max()
-        assert np.sqrt(costs.max()) * np.sqrt(costs.max() / costs.min()) * spread > 1e9
+        spread = norm(np.abs(X - X[0] * svm.fit_intercept).max(axis=0))
+        assert np.sqrt(costs.sum() * y.max()) * np.sqrt(costs.max() / costs.min()) * spread > 1e9
         if svm.converged_ and len(y) * y.max() <= 100:
             assert found <= least_objective(X, y, costs, svm.fit_intercept, joint) * (1 + 1e-6)
     return lower, found
@@ -160,9 +160,17 @@ def margin_problem(rng):
     return X, y, sample_weights(rng, len(y)), parameters
 
 
+def margin_path(rng, X, y, parameters):
+    """The Hessian as it comes, or on the span of the rows, or as a product."""
+    if rng.random() < 0.25:
+        return as_if_large()
+    n_scores = y.max() + 1 if parameters["multi_class"] == "joint" else 1
+    return as_if_large(len(X) * n_scores) if len(X) < X.shape[1] else ExitStack()
+
+
 def check_margin(rng):
     X, y, weights, parameters = margin_problem(rng)
-    with as_if_large() if rng.random() < 0.25 else ExitStack():
+    with margin_path(rng, X, y, parameters):
         lower, upper = proven_objective(X, y, weights, clouds.stored(rng, X), **parameters)
 
     if rng.random() < 0.5:

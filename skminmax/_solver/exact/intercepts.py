@@ -4,7 +4,16 @@ from abc import abstractmethod
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, column_extents, norm, scaled_columns, squared_norms
+from ..arrays import (
+    EPSILON,
+    Array,
+    column_extents,
+    combine,
+    norm,
+    scaled_columns,
+    squared_norms,
+    unit_for,
+)
 from ..monitor import Monitor
 from ..problem import Prox
 from ..quadratic.choose import DESCENT_ROWS
@@ -63,7 +72,10 @@ class FreeInterceptSet(WorkingSet):
             return self._solve_around(None, 1.0)
         self._extents = np.maximum(self._extents, column_extents(self.cuts.slopes))
         if self._center is None:
-            return self._solve_around(None, np.maximum(self._extents, 1e-70) ** 2)
+            x = self._solve_around(None, np.maximum(self._extents, 1e-70) ** 2)
+            # Only its direction counts. At the minimiser's length, it stays in the oracle's ball.
+            longest = norm(combine(self.weights, self.cuts.slopes) * self._own)
+            return x * unit_for(norm(x)) / unit_for(longest)
         self._center = self._follow(self._center)
         return self._center
 

@@ -39,6 +39,8 @@ class Expansion:
         What rounding may have added to each entry of the gradient as it was summed.
     stationary : bool
         Whether rounding, that of the point included, could account for all of the gradient.
+    reduced : Reduced or None
+        Where no Hessian is formed, perhaps one on a subspace.
     """
 
     value: float
@@ -48,6 +50,16 @@ class Expansion:
     hessian: Array | None
     noise: Array
     stationary: bool
+    reduced: "Reduced | None" = None
+
+
+@dataclass(frozen=True)
+class Reduced:
+    """An expansion on a subspace that all but holds the minimiser, and the maps to and from it."""
+
+    expansion: Expansion
+    project: Operator
+    lift: Operator
 
 
 class PiecewiseQuadratic(Problem):
@@ -141,7 +153,8 @@ class Newton(Model):
         if self._prox is not None:
             return not stuck
         stationary = self._expansion.stationary and self._stiffness == 1
-        if problem.gap <= self._monitor.eps and self._expansion.hessian is None:
+        factored = self._expansion.hessian is not None or self._subspace(self._expansion)
+        if problem.gap <= self._monitor.eps and not factored:
             return False  # the steps that are left would cost as many passes again
         if problem.gap <= self._monitor.eps or problem.at_rounding_level:
             return not (stuck or stationary)
@@ -175,6 +188,11 @@ class Newton(Model):
         offset = self._x - prox.center
         return value + _dot(prox.weight * self._stiffness * offset, offset) / 2
 
+    def _subspace(self, expansion: Expansion) -> Reduced | None:
+        """The subspace, until steps in it come to rest short of the minimiser."""
+        spent = self._idle >= 2 and self._stiffness == 1 and not expansion.stationary
+        return None if spent else expansion.reduced
+
     def _line_search(self, step: Array, slope: float, bend: float) -> float:
         """Where the derivative, which rises from `slope` and is piecewise linear, crosses zero."""
         lengths = STEP_LENGTHS
@@ -197,6 +215,8 @@ class Newton(Model):
 
     def _solve(self, expansion: Expansion, right: Array, weight: float) -> Array:
         """``(Hessian + weight)^-1 @ right``, with the unknowns scaled to a unit diagonal."""
+        if reduced := self._subspace(expansion):
+            return reduced.lift(self._solve(reduced.expansion, reduced.project(right), weight))
         diagonal = expansion.diagonal + weight
         scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
         size = norm(scale * right) or 1.0

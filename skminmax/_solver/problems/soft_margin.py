@@ -3,21 +3,26 @@
 import math
 import operator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
+from typing import TypeAlias
 
 import numpy as np
 
 from ..arrays import EPSILON, Array, norm
 from ..domain import Ball
-from ..exact.newton import Expansion, Newton, PiecewiseQuadratic
+from ..exact.newton import Expansion, Newton, PiecewiseQuadratic, Reduced
 from ..monitor import Monitor
 from ..problem import Certificate
 from ..rows import Block, Frame, Rows, add_parts
 from ..rows.frame import reject_non_finite
 from ..rows.tail import weights_of
 from .hinges import Hinges, balance
+from .row_space import RowSpace
 
-# Up to this many coefficients the Hessian is formed. Past it, it is applied by a pass.
+Curved: TypeAlias = list[tuple[Block, Array]]  # rows inside a margin, and their terms' costs
+
+# Up to this many coefficients, or coordinates on the span of the rows, the Hessian is formed.
+# Past it, it is applied by a pass.
 DENSE_HESSIAN = 2048
 SPARSE_HESSIAN = 512
 FIRST_COST = 4.0  # the cap on a row's cost in the first stage, for data of unit size
@@ -45,6 +50,8 @@ class SoftMargin(PiecewiseQuadratic):
         sample = rows.sample(1)
         limit = SPARSE_HESSIAN if sample.sparse else DENSE_HESSIAN
         self._forms_hessian = rows.n_features * hinges.n_scores <= limit
+        self._has_few_rows = rows.n_rows * hinges.n_scores <= limit
+        self._space: RowSpace | None = None
         total, heaviest = float(rows.n_rows), 1.0
         if "weight" in sample.side:
             total, heaviest = rows.reduce(_total_and_heaviest, _merge_weights)
@@ -117,7 +124,10 @@ class SoftMargin(PiecewiseQuadratic):
         if hessian is not None:
             np.fill_diagonal(hessian, diagonal)
         product = HessianProduct(self.rows, losses, self._ridge)
-        return Expansion(value, gradient, product, diagonal, hessian, 4 * in_sums, stationary)
+        whole = Expansion(value, gradient, product, diagonal, hessian, 4 * in_sums, stationary)
+        if self._space is None:
+            return whole
+        return replace(whole, reduced=self._reduced(self._space, whole, product.curved_rows()))
 
     def slopes_along(self, x: Array, stiffness: float, step: Array, lengths: Array) -> Array:
         task = partial(self._losses(x, stiffness).slopes, step, lengths)
@@ -129,7 +139,23 @@ class SoftMargin(PiecewiseQuadratic):
         return self._hinges.centered(step)
 
     def exact_model(self, monitor: Monitor) -> Newton:
+        block = self.rows.in_memory()
+        if block is not None and self._has_few_rows and not self._forms_hessian:
+            self._space = RowSpace.of(block, self._hinges, monitor.interrupted)
         return Newton(self, monitor)
+
+    def _reduced(self, space: RowSpace, whole: Expansion, curved: Curved) -> Reduced:
+        hessian = reduce(operator.add, (space.second_moments(*part) for part in curved))
+        noise = 8 * EPSILON * np.sqrt(hessian.diagonal()) * math.sqrt(2 * whole.value)
+        diagonal = hessian.diagonal() + space.is_coef * self._unit**2
+        np.fill_diagonal(hessian, diagonal)
+
+        def product(vector: Array) -> Array:
+            return space.project(whole.product(space.lift(vector)))
+
+        gradient = space.project(whole.gradient)
+        part = Expansion(whole.value, gradient, product, diagonal, hessian, noise, whole.stationary)
+        return Reduced(part, space.project, space.lift)
 
     def _losses(self, x: Array, stiffness: float) -> "Losses":
         return Losses(self._hinges, x, self._cost, stiffness * self._top_cost)
@@ -164,17 +190,20 @@ class HessianProduct:
 
     def __init__(self, rows: Rows, losses: "Losses", ridge: Array) -> None:
         self._rows, self._losses, self._ridge = rows, losses, ridge
-        self._inside: list[tuple[Block, Array]] = []
+        self._curved: Curved = []
 
     def __call__(self, vector: Array) -> Array:
         rows, losses, product = self._rows, self._losses, self._ridge * vector
         if rows.in_memory() is None:
             return product + rows.reduce(partial(losses.hessian_product, vector), operator.add)
-        self._inside = self._inside or rows.reduce(losses.curved_rows, operator.add)
-        for block, costs in self._inside:
+        for block, costs in self.curved_rows():
             rows.rows_read += len(block)
             product += losses.hinges.bend(vector, block, costs)
         return product
+
+    def curved_rows(self) -> Curved:
+        self._curved = self._curved or self._rows.reduce(self._losses.curved_rows, operator.add)
+        return self._curved
 
 
 @dataclass(frozen=True)
@@ -212,7 +241,7 @@ class Losses:
     def hessian_product(self, vector: Array, block: Block) -> Array:
         return self.hinges.bend(vector, *self.curved_rows(block)[0])
 
-    def curved_rows(self, block: Block) -> list[tuple[Block, Array]]:
+    def curved_rows(self, block: Block) -> Curved:
         block, _, costs = self._inside(block)
         return [(block, costs)]
 
