@@ -31,7 +31,7 @@ from skminmax import (
 from skminmax._solver import monitor
 from skminmax._solver.kernels.passes import thread_count
 
-from .lazy import PROBLEMS, features, problem
+from .lazy import PROBLEMS, chunked, features, problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::skminmax.NotSeparableWarning")
 PATIENCE = 120  # seconds after which something is taken to hang
@@ -82,6 +82,18 @@ def test_max_time_gives_true_bounds_and_says_so(name, max_time):
     slack = 1e-9 * (1 + np.abs(answer(name)))
     assert not converged
     assert np.all(lower <= answer(name) + slack) and np.all(answer(name) - slack <= upper)
+
+
+@pytest.mark.parametrize("store", [np.asarray, sp.csr_array, chunked])
+def test_pairs_that_come_too_late_read_a_sample_and_claim_nothing(store):
+    y = np.arange(12_000) % 6
+    X = np.random.default_rng(0).normal(size=(len(y), 6)) + 20 * np.eye(6)[y]
+    with pytest.warns(ConvergenceWarning, match="on 1[45] of 15 problems because max_time"):
+        model = HardMarginSVM(max_time=1e-9).fit(store(X), y)
+    assert not model.n_iter_[1:].any() and np.isinf(model.gap_[1:]).all()
+    assert not model.separable_[1:].any() and not model.margin_[1:].any()
+    assert model.n_passes_.sum() < 5
+    assert model.score(X[y > 1], y[y > 1]) == 1
 
 
 @pytest.mark.parametrize("name", ["ball", "margin", "pairs", "chebyshev", "game", "smooth"])

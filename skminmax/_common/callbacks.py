@@ -4,13 +4,14 @@ A fit is a task whose subtasks are steps: moves of the bounds. If it solves seve
 of those is a subtask instead, with steps of its own.
 """
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeAlias
 
-from .._solver import Progress, Settings
+from .._solver import Progress, Settings, Status
 from .._solver.monitor import Report
 from .progress import INTERVAL, ProgressPrinter
 
@@ -46,6 +47,14 @@ class Watch:
         self._snapshot: Snapshot | None = None
         self._is_stopped = self._is_closed = False
 
+    @property
+    def stop(self) -> Status | None:
+        """Why the whole fit should end, if the time is up or a callback has asked for that."""
+        deadline = self.settings.deadline
+        if deadline is not None and time.monotonic() >= deadline:
+            return Status.MAX_TIME
+        return Status.CANCELLED if self._is_stopped else None
+
     def begin(self, n_problems: int, snapshot: Snapshot) -> None:
         """Start the fit's task. Only a single problem makes a whole model, and so a snapshot."""
         alone = n_problems == 1
@@ -65,6 +74,7 @@ class Watch:
             task = self._begin_task(task, task_name=name, task_id=number, max_subtasks=None)
         steps = _Steps(self, task, printer)
         yield replace(self.settings, observer=steps)
+        self._end_task(steps.step)  # which is still open if nothing was solved
         if self._snapshot is None and self._end_task(task):
             self._is_stopped = True
 
@@ -105,7 +115,7 @@ class _Steps:
         self._watch, self._task, self._printer = watch, task, printer
         self._last: Progress | None = None
         self._is_stopped = False
-        self._step = watch._begin_task(task, task_name="step")
+        self.step = watch._begin_task(task, task_name="step")
 
     def __call__(self, report: Progress) -> bool:
         assert isinstance(report, Report)
@@ -113,11 +123,11 @@ class _Steps:
         if self._printer is not None and not watch._is_closed:
             self._printer(report)
         if report.is_last or self._is_news(report):
-            step = self._step or watch._begin_task(self._task, task_name="step")
+            step = self.step or watch._begin_task(self._task, task_name="step")
             self._is_stopped |= watch._end_task(step, partial(watch._attributes, report))
-            self._last = self._step = None
+            self._last = self.step = None
             if not report.is_last:
-                self._last, self._step = report, watch._begin_task(self._task, task_name="step")
+                self._last, self.step = report, watch._begin_task(self._task, task_name="step")
         return self._is_stopped or watch._is_stopped
 
     def _is_news(self, report: Report) -> bool:

@@ -59,7 +59,8 @@ def shared_attributes(results: Sequence[Result]) -> dict[str, Any]:
 
 def tabulate(certificates: Sequence[Certificate]) -> tuple[Array, Array]:
     """The sorted ids that any certificate uses, and a row of weights for each certificate."""
-    support = np.unique(np.concatenate([certificate.ids for certificate in certificates]))
+    ids = np.sort(np.concatenate([certificate.ids for certificate in certificates]))
+    support = ids[np.diff(ids, prepend=-1) > 0]  # np.unique is many times slower on a long list
     table = np.zeros((len(certificates), len(support)))
     for row, certificate in zip(table, certificates, strict=True):
         row[np.searchsorted(support, certificate.ids)] = certificate.weights

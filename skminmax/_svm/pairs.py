@@ -19,6 +19,7 @@ from .._solver.problems.hinges import Hinges
 from .._solver.problems.margin import HardMargin
 from .._solver.problems.soft_margin import SoftMargin
 from .._solver.rows import Rows, Side
+from .late import Centroids, not_started
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ def fit_pairs(
 ) -> list[Planes]:
     """Fit each pair of the side array "label". Without a soft margin, stop at an overlap."""
     numbered = list(enumerate(class_pairs(len(classes))))
-    fit = partial(_fit_watched, rows, classes.tolist(), task, watch)
+    fit = partial(_fit_watched, rows, classes.tolist(), Centroids(rows, len(classes)), task, watch)
     workers = min(len(numbered), effective_n_jobs(n_jobs)) if len(numbered) > 1 else 1
     if workers == 1:
         planes = []
@@ -111,10 +112,20 @@ def _on_threads(threads: int, fit: Callable[[], Planes]) -> Planes:
 
 
 def _fit_watched(
-    rows: Rows, classes: list[Any], task: Task, watch: Watch, number: int, pair: tuple[int, int]
+    rows: Rows,
+    classes: list[Any],
+    centroids: Centroids,
+    task: Task,
+    watch: Watch,
+    number: int,
+    pair: tuple[int, int],
 ) -> Planes:
     with watch.problem(number, f"{classes[pair[0]]} against {classes[pair[1]]}") as settings:
-        return _fit_pair(rows, pair, replace(task, settings=settings), len(classes) == 2)
+        if not (number and (status := watch.stop)):
+            return _fit_pair(rows, pair, replace(task, settings=settings), len(classes) == 2)
+        coef, intercept = centroids.plane(pair, task.fit_intercept)
+        empty = Certificate(np.zeros(0, dtype=np.int64), np.zeros(0))
+        return Planes(coef, intercept, 0.0, empty, empty, False, not_started(status))
 
 
 def _fit_pair(rows: Rows, pair: tuple[int, int], task: Task, alone: bool) -> Planes:

@@ -1,0 +1,43 @@
+"""Planes for the pairs of classes whose turn comes when the fit has been told to stop."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from .._solver import Result, Status
+from .._solver.arrays import Array, norm
+from .._solver.rows import Rows
+from .._solver.rows.frame import reject_non_finite
+
+SAMPLE_PER_CLASS = 256
+
+
+class Centroids:
+    """The class means of one sample. A solver would need a pass for each pair's first bound."""
+
+    def __init__(self, rows: Rows, n_classes: int) -> None:
+        self._rows, self._n_classes = rows, n_classes
+
+    def plane(self, pair: tuple[int, int], fit_intercept: bool) -> tuple[Array, Array]:
+        """The coefficients and the intercept with which the two means score +1 and -1."""
+        positive, negative = self._means[list(pair)] / 2
+        length = norm(positive - negative) or 1.0
+        coef = (positive - negative) / length / length
+        return coef[None], np.array([-coef @ (positive + negative) if fit_intercept else 0.0])
+
+    @cached_property
+    def _means(self) -> Array:
+        sample = self._rows.sample(SAMPLE_PER_CLASS, by="label")
+        labels = sample.side["label"]
+        blocks = (sample.select(np.flatnonzero(labels == k)) for k in range(self._n_classes))
+        means = np.array([block.combine(np.full(len(block), 1 / len(block))) for block in blocks])
+        if not np.isfinite(means).all():
+            reject_non_finite(sample)
+        return means
+
+
+def not_started(status: Status) -> Result:
+    """The result of no run at all, with the bounds that hold for every margin."""
+    history = {"time": 0.0, "passes": 0.0, "lower": 0.0, "upper": math.inf}
+    return Result(status, math.inf, 0, 0.0, {k: np.array([v]) for k, v in history.items()}, {})
