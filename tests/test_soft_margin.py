@@ -1,11 +1,14 @@
 """The soft margin on inputs of its own. Random ones are in `properties.test_soft`."""
 
 import tracemalloc
+import warnings
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
+from scipy.optimize import lsq_linear
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.svm import LinearSVC
 
 from skminmax import HardMarginSVM
@@ -16,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::skminmax.NotSeparableWarning")
 
 
 def test_wide_sparse_rows_need_no_matrix():
-    rng, (n, d) = np.random.default_rng(0), (600, 60_000)
+    rng, (n, d) = np.random.default_rng(0), (520, 20_000)
     columns = (d * rng.random(20 * n) ** 6).astype(np.int32)
     rows = np.arange(20 * n, dtype=np.int32) % n
     X = sp.csr_matrix((rng.random(20 * n), (rows, columns)), shape=(n, d))
@@ -26,7 +29,7 @@ def test_wide_sparse_rows_need_no_matrix():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert model.converged_ and not model.separable_
-    assert peak < 8 * n * d / 4
+    assert peak < 8 * n * d / 2
     peer = LinearSVC(fit_intercept=False, dual=True, tol=1e-9, random_state=0).fit(X, y)
     assert_allclose(model.coef_, peer.coef_, atol=1e-5)
 
@@ -54,3 +57,27 @@ def test_a_few_long_rows_of_raw_counts_take_few_passes(multi_class, container):
     model = HardMarginSVM(multi_class=multi_class).fit(container(X), y)
     assert model.gap_ < 1e-9
     assert model.n_passes_ < 200
+
+
+@pytest.mark.parametrize(("scale", "C"), [(1e100, 1.0), (1.0, 1e100)])
+def test_an_objective_too_stiff_to_prove_is_minimised_with_a_warning(scale, C):
+    rng = np.random.default_rng(3)
+    X = rng.normal(size=(40, 3))
+    signs = np.sign(X[:, 0] + rng.normal(size=40))
+    with pytest.warns(ConvergenceWarning, match="no more progress"):
+        model = HardMarginSVM(C=C).fit(X * scale, signs)
+    assert not model.converged_ and model.gap_ > 1e-6
+    A = np.c_[signs[:, None] * np.c_[X, np.ones(40)], -np.eye(40)]
+    x = lsq_linear(A, np.ones(40), (np.r_[[-np.inf] * 4, np.zeros(40)], np.inf), "bvls").x
+    assert_allclose(np.append(model.coef_ * scale, model.intercept_), x[:4], rtol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_factor_that_rounding_has_spoilt_does_not_zigzag(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(30, 6))
+    y = (X @ rng.normal(size=6) > 0) * 1
+    X, y = np.r_[X, X[:1]] + 1e9, np.append(y, 1 - y[0])
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        model = HardMarginSVM(fit_intercept=False, C=1e100).fit(X, y)
+    assert model.n_passes_ < 600

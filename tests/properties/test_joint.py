@@ -11,7 +11,7 @@ from skminmax import HardMarginSVM, NotSeparableError
 from . import clouds
 from .rational import EPSILON, fractions, integers, maximize, root
 
-ONCE_FAILED = []
+ONCE_FAILED = [280, 3354, 3503]
 
 
 def exact_leads(svm, X, y):
@@ -55,8 +55,9 @@ def proven_margin(X, y, held, fit_intercept, **parameters):
     except NotSeparableError as error:
         assert abs(error.weights.sum() - 1) < 1e-12
         pull = exact_pull(error.weights, X, y, fit_intercept)
-        assert (np.abs(pull) <= 1e3 * EPSILON * extents).all()
-        return 0.0, root((pull * pull).sum() / 2)
+        upper = root((pull * pull).sum() / 2)
+        assert upper <= 1e3 * EPSILON * norm(extents)
+        return 0.0, upper
 
     assert svm.converged_ and svm.separable_
     leads, unit = exact_leads(svm, X, y)
@@ -133,6 +134,10 @@ def check(seed):
     (n, d), fit_intercept = X.shape, parameters["fit_intercept"]
     if n <= 12 and d * y.max() <= 9 and np.abs(X).max() < 100 and (X.round() == X).all():
         assert (lower > 0) == is_separable(X, y, fit_intercept)
+    if np.abs(X).max() < 100 and not (X % 1).any():
+        stretched = X * 2.0 ** rng.choice([-20, 0, 20], d)
+        held = clouds.stored(np.random.default_rng(seed), stretched)
+        assert (proven_margin(stretched, y, held, fit_intercept)[0] > 0) == (lower > 0)
 
     order, scale = clouds.reordered(rng, n), rng.choice([1, 3, 1e-7])
     moved = X[order] @ clouds.rotation(rng, d)

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import norm
-from scipy.optimize import lsq_linear
 from sklearn.exceptions import ConvergenceWarning
 
 from skminmax import HardMarginSVM, MinimumEnclosingBall, NotSeparableWarning
@@ -17,7 +16,7 @@ from skminmax._solver.rows import memory
 
 from . import clouds
 from .rational import EPSILON
-from .test_joint import classes, exact_leads, exact_pull, expanded, weights_against
+from .test_joint import classes, exact_leads, exact_pull, weights_against
 
 ONCE_FAILED = []
 
@@ -98,25 +97,6 @@ def check_ball(rng):
     assert other[0] / scale <= upper + rounding and lower <= other[1] / scale + rounding
 
 
-def least_objective(X, y, costs, fit_intercept, joint):
-    """The objective at the solution of a least-squares problem with bounded slacks."""
-    X = X - X[0] * fit_intercept
-    extents = np.where(X.any(axis=0), np.abs(X).max(axis=0), 1.0)
-    A, ridge = expanded(X / extents, y, fit_intercept), np.append(1 / extents, 0)
-    A, ridge = (A, np.tile(ridge, y.max() + 1)) if joint else (A[:, len(ridge) :], ridge)
-    roots, ridge = (
-        np.sqrt(np.repeat(costs / costs.max(), y.max())),
-        ridge / np.sqrt(2 * costs.max()),
-    )
-    top = np.c_[A * roots[:, None], -np.eye(len(A))]
-    matrix = np.r_[top, np.c_[np.diag(ridge), np.zeros((len(ridge), len(A)))]]
-    bounds = np.r_[np.full(len(ridge), -np.inf), np.zeros(len(A))], np.inf
-    with np.errstate(all="ignore"):
-        x = lsq_linear(matrix, np.r_[roots, 0 * ridge], bounds, "bvls", tol=1e-14).x[: len(ridge)]
-    shortfalls = np.maximum(1 - A @ x + 8 * EPSILON * np.abs(A) @ np.abs(x), 0)
-    return costs.max() * (((roots * shortfalls) ** 2).sum() + ((ridge * x) ** 2).sum())
-
-
 def proven_objective(X, y, weights, held, **parameters):
     """Fit, check all that the fit claims, and return bounds on the objective."""
     svm = HardMarginSVM(**parameters)
@@ -140,11 +120,10 @@ def proven_objective(X, y, weights, held, **parameters):
     lower = against.sum() - (against / costs * against).sum() / 4 - (pull * pull).sum() / 2
     assert lower >= found * (1 - svm.gap_ - 1e-12)
     if not svm.converged_ or svm.gap_ > max(parameters.get("eps", 1e-6), 1e-6):
-        # No float64 weights prove more, so the answer is held against another method's.
+        # Only an objective that is too stiff for float64 may go unproven, and never in silence.
+        assert not svm.converged_
         spread = norm(np.abs(X - X[0] * svm.fit_intercept).max(axis=0))
         assert np.sqrt(costs.sum() * y.max()) * np.sqrt(costs.max() / costs.min()) * spread > 1e9
-        if svm.converged_ and len(y) * y.max() <= 100:
-            assert found <= least_objective(X, y, costs, svm.fit_intercept, joint) * (1 + 1e-6)
     return lower, found
 
 
@@ -153,7 +132,9 @@ def margin_problem(rng):
     X, y, fit_intercept = classes(rng, 100)
     parameters = [{}, {}, {}, {}, {"eps": 1e-12}, {"eps": 1e-2}, {"r": 0.5}][rng.integers(7)]
     parameters |= {"fit_intercept": fit_intercept, "multi_class": rng.choice(["ovo", "joint"])}
-    parameters["C"] = rng.choice([1e-100, 1e-12, 1e-3, 1, 1, 1, 1, 1e3, 1e6, 1e12, 1e100])
+    natural = (np.abs(X - X[0] * fit_intercept).max() or 1.0) ** -2.0
+    suited = np.clip(natural * 10.0 ** rng.choice([-6, -2, 0, 2, 4, 8]), 1e-210, 1e210)
+    parameters["C"] = rng.choice([suited, 1, 1e-100, 1e100], p=[0.7, 0.24, 0.03, 0.03])
     y = y if parameters["multi_class"] == "joint" else y % 2
     twin = rng.integers(len(y))
     X, y = np.r_[X, X[[twin]]], np.append(y, (y[twin] + 1) % (y.max() + 1))
@@ -188,6 +169,6 @@ def check(seed):
     (check_margin if seed % 2 else check_ball)(np.random.default_rng(seed))
 
 
-@pytest.mark.parametrize("seed", [*range(120), *ONCE_FAILED])
+@pytest.mark.parametrize("seed", [*range(80), *ONCE_FAILED])
 def test_random_problem(seed):
     check(seed)

@@ -26,7 +26,15 @@ RECENTRINGS = 20
 
 
 class Separation(Polyhedral):
-    """Cuts without offsets, and a curvature of 1, or of 0 on the long columns of intercepts."""
+    """Cuts without offsets, and a curvature of 1, or of 0 on the long columns of intercepts.
+
+    Attributes
+    ----------
+    exhausted : bool
+        Set once the model has no better minimiser to offer.
+    """
+
+    exhausted: bool = False
 
     @property
     @abstractmethod
@@ -92,15 +100,16 @@ class FreeInterceptSet(WorkingSet):
             return again
         if again and not (searching and self._equalized and problem.separable):
             return True
-        if not searching or (self._own.all() and problem.is_solved(self.monitor.eps)):
+        if self._proximal or (self._own.all() and problem.is_solved(self.monitor.eps)):
             return False
-        if problem.separable:
+        if searching and problem.separable:
             self._center = problem.incumbent()
             return True
-        if problem.is_zero or self._equalized:
-            return False
-        self._equalized = True
-        return True
+        if searching and not (problem.is_zero or self._equalized):
+            self._equalized = True
+            return True
+        problem.exhausted = not self.monitor.interrupted()
+        return False
 
     def _descend(self) -> Array:
         """Solve with short columns for the intercepts, and follow the minimiser if there is one."""

@@ -21,9 +21,10 @@ STIFFENING = 10.0  # from one stage to the next, at least
 IDLE_STEPS = 8  # steps of a stage that gain next to nothing, after which rounding has taken over
 IDLE_GAIN = 1e-11
 LONG_STEP = 0.7
-USUAL_STEPS = 16  # in a stage; past them, long steps that gain little are zigzags
+USUAL_STEPS = 16  # in a stage; past them solves are refined, and long steps may be zigzags
 ZIGZAG_GAIN = 1e-4
 NUDGES = 4
+POLISHED_GAP = 1e-6  # above it, a stationary point may be far from the minimiser of a stiff sum
 REFINEMENTS = 16  # of a solve whose factor has lost the softest directions to rounding
 
 
@@ -96,7 +97,7 @@ class PiecewiseQuadratic(Problem):
 
     @property
     def at_rounding_level(self) -> bool:
-        return self.polished or super().at_rounding_level
+        return (self.polished and self.gap <= POLISHED_GAP) or super().at_rounding_level
 
     def evaluate(self, x: Array) -> None:
         self.expand(x, 1.0)
@@ -233,7 +234,7 @@ class Newton(Model):
         else:
             goal, limit = 1e-8, REFINEMENTS
             inverse = partial(_substitute, _factor(expansion.hessian, scale), noise)
-            if self._idle < 2:
+            if self._idle < 2 and self._steps <= USUAL_STEPS:
                 return size * scale * inverse(right)
         return size * scale * self._conjugate_gradients(product, inverse, right, goal, limit)
 

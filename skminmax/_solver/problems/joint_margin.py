@@ -83,11 +83,16 @@ class JointMargin(Separation):
     @property
     def is_zero(self) -> bool:
         # Column by column, since a margin in a short column hides in the rounding of a long one.
-        return not self.separable and self._residual <= ROUNDING_SLACK
+        return not self.separable and (self._residual <= ROUNDING_SLACK or self._is_blurred)
 
     @property
     def at_rounding_level(self) -> bool:
-        return super().at_rounding_level if self.separable else self.is_zero
+        return (super().at_rounding_level or self._is_blurred) if self.separable else self.is_zero
+
+    @property
+    def _is_blurred(self) -> bool:
+        """Whether the search has ended with bounds that differ by the longest row's rounding."""
+        return self.exhausted and self.upper - self.lower <= SOLVE_SLACK * EPSILON * self.data_scale
 
     def is_solved(self, eps: float) -> bool:
         return super().is_solved(eps) if self.separable else self._residual <= WITNESS

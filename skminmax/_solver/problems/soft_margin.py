@@ -36,8 +36,8 @@ class SoftMargin(PiecewiseQuadratic):
     the losses, scaled so that the classes balance, are dual weights for the lower bound. In the
     certificate, term j of a row has the id ``row * (n_classes - 1) + j``.
 
-    Dual weights carry rounding, which C times the data's squared radius magnifies. Past 1e25 or
-    so, none in float64 prove even the exact minimiser to 1e-6, and the run ends as `polished`.
+    Scores and dual weights carry rounding, which C times the sum of the squared lengths of the rows
+    magnifies. Past 1e18, float64 may not prove even the exact minimiser to 1e-6: the run stalls.
     """
 
     def __init__(self, rows: Rows, hinges: Hinges, C: float) -> None:
