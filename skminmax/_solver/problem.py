@@ -102,7 +102,7 @@ class Problem(ABC):
 
     @property
     def at_rounding_level(self) -> bool:
-        return self.upper - self.lower <= ROUNDING_SLACK * self.rounding
+        return abs(self.upper - self.lower) <= ROUNDING_SLACK * self.rounding
 
     def is_solved(self, eps: float) -> bool:
         """Whether more passes are not worth their while."""
@@ -112,7 +112,8 @@ class Problem(ABC):
     @property
     def gap(self) -> float:
         """The proven gap, rounding included, relative to the answer or else to the data."""
-        width = max(self.upper - self.lower, 0.0) + self.rounding
+        # Bounds that have crossed are off by at least that much.
+        width = abs(self.upper - self.lower) + self.rounding
         if width == 0 or math.isinf(width):
             return width
         scale = self.data_scale if self.is_zero else self.answer

@@ -11,9 +11,10 @@ from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import lapack, qr, solve_triangular, svd
+from scipy.linalg import lapack, solve_triangular
 
-from .arrays import EPSILON, Array, Matrix, column_extents, cross_products, norm, to_dense, unit_for
+from .arrays import EPSILON, Array, Matrix, column_extents, cross_products, to_dense, unit_for
+from .basis import column_norms, condition_of, independent_basis, orthogonal_basis
 from .memory import require_memory
 from .rows import Block, Frame, Rows, find_frame
 from .rows.frame import SAMPLE_ROWS, reject_non_finite
@@ -93,11 +94,10 @@ def whiten(rows: Rows, fit_intercept: bool, *, orthogonal: bool = False) -> Whit
     size = triangle[0, 0] if fit_intercept else 0.0
     means = triangle[0, 1:] / size if fit_intercept else np.zeros(width - 1)
     offsets = np.abs(size * (means[:d] + frame.shift * frame.unit))
-    basis, fit, condition = _independent_basis(features, targets, offsets)
-    drift = 0.0
-    if orthogonal and basis.size:
-        rotation = _right_singular_vectors(basis)
-        (basis, drift), fit = _orthogonal_again(basis @ rotation), rotation.T @ fit
+    found = independent_basis(features, targets, offsets)
+    if orthogonal and found.fit.size:
+        found = orthogonal_basis(found)
+    basis, fit, condition, drift = found
     basis = np.vstack([basis, -means[:d] @ basis])
     if fit_intercept:
         basis = np.column_stack([basis, np.append(np.zeros(d), 1 / size)])
@@ -105,7 +105,7 @@ def whiten(rows: Rows, fit_intercept: bool, *, orthogonal: bool = False) -> Whit
     elif not basis.size:
         # Every feature is zero. One coordinate that changes nothing spares the solvers a case.
         basis, fit = np.zeros((d + 1, 1)), np.zeros((1, len(low)))
-    spread = _column_norms(triangle[:, first + d :])
+    spread = column_norms(triangle[:, first + d :])
     error = min(16 * EPSILON * math.sqrt(width) * condition**power + drift, 1.0)
     return Whitening(
         frame, basis, fit, target_shift, layout.target_unit, layout.factor_unit, spread, error
@@ -160,7 +160,7 @@ def _cholesky_factor(rows: Rows, layout: _Layout, sample: Block, first: int) -> 
         return None
     scaled = products[np.ix_(inputs, inputs)] / sizes[inputs] / sizes[inputs, None]
     factor, failed = lapack.dpotrf(scaled)
-    if failed or _condition(factor) > GRAM_CONDITION:
+    if failed or condition_of(factor) > GRAM_CONDITION:
         return None
     targets = slice(first + rows.n_features, None)
     triangle = np.zeros((len(inputs) + 1, len(sizes)))
@@ -197,96 +197,3 @@ def _stack_factors(top: Array, bottom: Array) -> Array:
     stacked[: len(top)], stacked[len(top) :] = top, bottom
     factor = lapack.dgeqrt(min(32, *stacked.shape), stacked, overwrite_a=True)[0]
     return np.triu(factor[: stacked.shape[1]])
-
-
-def _independent_basis(
-    features: Array, targets: Array, offsets: Array
-) -> tuple[Array, Array, float]:
-    """Coefficients that make `features` orthonormal, the targets' coordinates, and the condition.
-
-    A column counts as dependent if the rounding of its entries, which grows with its offset from
-    the origin, or of this factorisation could account for what it adds to the others.
-    """
-    d = features.shape[1]
-    tolerance = 32 * EPSILON * math.sqrt(d + 16)
-    norms = _column_norms(features)
-    sizes = norms + offsets * (EPSILON / tolerance)
-    used = np.flatnonzero(norms > tolerance * sizes)
-    if not len(used):
-        return np.zeros((d, 0)), np.zeros((0, targets.shape[1])), 1.0
-    if len(used) == d <= len(features):
-        # The columns are triangular already. If they are clearly independent, none need move.
-        inverse, failed = lapack.dtrtri(features[:d] / sizes)
-        if not failed and np.abs(inverse).max() < GRAM_CONDITION:
-            condition = norm(inverse * (norms / sizes)[:, None])
-            return inverse / sizes[:, None], targets[:d], condition
-    Q, R, order, rank = _ranked(features[:, used] / sizes[used], norms[used], tolerance)
-    basic, others = used[order[:rank]], used[order[rank:]]
-    triangle = R[:rank, :rank]
-    condition = _condition(triangle / _column_norms(triangle))
-    basis = np.zeros((d, rank))
-    basis[basic] = lapack.dtrtri(triangle)[0] / sizes[basic, None]
-    if len(others):
-        # features[:, others] = features[:, basic] @ links. The others take their share of the
-        # least-norm solution, and the basic columns make up the rest, so that the fit is exact.
-        links = solve_triangular(triangle, R[:rank, rank:])
-        noise = tolerance / 8 * np.abs(basis[basic]).max(axis=1) * sizes[basic]
-        links[np.abs(links) <= np.minimum(noise, tolerance)[:, None]] = 0.0
-        links *= sizes[others] / sizes[basic, None]
-        span, factor = qr(np.vstack([links.T, np.eye(rank)]), mode="economic")
-        basis[others] = span[: len(others)] @ solve_triangular(factor, basis[basic], trans="T")
-        basis[basic] -= links @ basis[others]
-    return basis, Q[:, :rank].T @ targets, condition
-
-
-def _ranked(columns: Array, norms: Array, tolerance: float) -> tuple[Array, Array, Array, int]:
-    """A pivoted QR factorisation of scaled columns, and their rank.
-
-    Of columns that depend on each other, those with the larger `norms` come first. They carry
-    most of a least-norm solution, which would otherwise be found as a difference of large numbers.
-    """
-    Q, R, order = qr(columns, mode="economic", pivoting=True)
-    rank = int(np.count_nonzero(np.abs(np.diag(R)) > tolerance))
-    digits = np.log10(norms.max()) - np.log10(norms)
-    if rank < len(norms) and digits.max() > 2:
-        favour = 100.0 ** (-digits / digits.max())
-        other_Q, other_R, other = qr(columns * favour, mode="economic", pivoting=True)
-        other_R /= favour[other]
-        clear = np.abs(np.diag(other_R)) > tolerance
-        if clear[:rank].all() and not clear[rank:].any():
-            return other_Q, other_R, other, rank
-    return Q, R, order, rank
-
-
-def _right_singular_vectors(basis: Array) -> Array:
-    """Rows of very different scale call for Jacobi's method, which is slower."""
-    _, values, vectors = svd(basis, full_matrices=False)
-    if values[-1] > 1e-4 * values[0]:
-        return vectors.T
-    return lapack.dgejsv(basis, joba=2, jobu=3, jobv=0, jobr=0, jobp=0)[2]
-
-
-def _orthogonal_again(basis: Array) -> tuple[Array, float]:
-    """Clear each column of what rounding left there of the longer ones before it.
-
-    Returns the new basis, and a bound on how far that moved the coordinates.
-    """
-    drift = 0.0
-    for _ in range(40):  # a round gains 16 digits
-        lengths = _column_norms(basis)
-        units = basis / lengths
-        cosines = np.triu(units.T @ units, 1)
-        if np.abs(cosines).max() <= 4 * EPSILON:
-            break
-        basis = basis - units @ (cosines * lengths)
-        drift += norm(cosines * lengths / lengths[:, None])
-    return basis, drift
-
-
-def _condition(triangle: Array) -> float:
-    return norm(lapack.dtrtri(triangle)[0])
-
-
-def _column_norms(matrix: Array) -> Array:
-    largest = np.abs(matrix).max(axis=0, initial=1e-300)
-    return largest * np.linalg.norm(matrix / largest, axis=0)

@@ -11,7 +11,7 @@ from skminmax import MinimumEnclosingBall
 from . import clouds
 from .rational import EPSILON, integers, root
 
-ONCE_FAILED = []
+ONCE_FAILED = [786]
 
 
 def proven_fit(X, held, **parameters):
@@ -30,9 +30,9 @@ def proven_fit(X, held, **parameters):
     variance = Fraction(total * (weights @ squares[ball.support_]) - pull @ pull, total**2)
     lower = root(variance * unit**2)
 
-    assert abs(ball.radius_ - upper) <= 4 * EPSILON * upper
+    assert abs(ball.radius_ - upper) <= (4 + X.shape[1] / 8) * EPSILON * upper
     assert upper - lower <= ball.gap_ * upper
-    rounding = 1e3 * EPSILON * upper + 2 * EPSILON * norm(ball.center_)
+    rounding = (1e3 + 16 * X.shape[1]) * EPSILON * upper + 2 * EPSILON * norm(ball.center_)
     assert ball.gap_ * upper <= max(parameters.get("eps", 1e-6) * upper, rounding)
     return ball
 

@@ -8,7 +8,7 @@ from skminmax import MaxLossRegressor
 from . import clouds
 from .rational import EPSILON, fractions, integers, maximize
 
-ONCE_FAILED = []
+ONCE_FAILED = [10, 14, 95, 192, 253, 473, 475, 535, 1602, 1765]
 
 
 def proven_objective(X, y, scale, held, **parameters):

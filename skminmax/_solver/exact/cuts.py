@@ -58,6 +58,9 @@ class Polyhedral(Problem, Certifier):
         About how many linear functions there are.
     curvature : float, or one per coordinate
         It may be 0, if any set of cuts that holds the first ones is bounded below.
+    brakes : tuple of float
+        Curvatures, relative to the function's own scale, that hold back the first few steps where
+        `curvature` is 0. The minimiser of a few cuts lies far off, and takes many pivots to find.
     held : array
         The sorted keys of the cuts that the model has already. `scan` need not build those.
     """
@@ -65,6 +68,7 @@ class Polyhedral(Problem, Certifier):
     n_groups: int = 1
     n_functions: int
     curvature: float | Array = 1.0
+    brakes: tuple[float, ...] = ()
     held: Array = np.zeros(0, dtype=np.int64)
 
     @abstractmethod

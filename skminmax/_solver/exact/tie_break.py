@@ -44,7 +44,10 @@ class TieBreaking(WorkingSet):
         if metric is None or problem.is_zero or not problem.at_rounding_level:
             return
         start = problem.best
-        moves = _null_space(self.cuts.slopes[self.weights > HEAVY])
+        heavy = self.weights > HEAVY
+        if np.count_nonzero(heavy) > len(start):
+            return  # a solve leaves weight on affinely independent cuts, so these pin the point
+        moves = _null_space(self.cuts.slopes[heavy])
         if not moves.size:
             return
         # In the coordinates z, the norm is Euclidean: x = start + moves @ (z - origin).

@@ -35,6 +35,7 @@ class WorkingSet(Model):
         self._accuracy = 0.1
         self._spare = 1.0
         self._finishing_rounds = FINISHING_ROUNDS
+        self._brakes = list(problem.brakes)
 
     def minimize(self, prox: Prox | None) -> Array:
         self._point = x = self.solve(prox)
@@ -54,6 +55,11 @@ class WorkingSet(Model):
         values = self.cuts.values(x)
         levels = self._levels(values)
         violated = _count_violated(found, x, levels)
+        if self._brakes:
+            at_vertex = np.count_nonzero(self.weights) > len(x)
+            self._brakes = self._brakes[1:] if violated and not at_vertex else []
+            self._take(found, levels[self.cuts.groups] - values)
+            return True
         if self.problem.is_solved(self.monitor.eps):
             self._finishing_rounds -= 1
             few = violated <= 4 + np.count_nonzero(self.weights) // 8
@@ -73,7 +79,7 @@ class WorkingSet(Model):
         """Minimise over the cuts, plus `prox`, and leave the dual weights in `weights`."""
         curvature = self.problem.curvature
         if prox is not None:
-            curvature = curvature + prox.weight
+            curvature, self._brakes = curvature + prox.weight, []
             return self._solve_around(prox.center * (prox.weight / curvature), curvature)
         if isinstance(curvature, float) and curvature > 0:
             return self._solve_around(None, curvature)
@@ -82,7 +88,7 @@ class WorkingSet(Model):
         if domain.radius == 0:
             return self._solve_around(x, 1 / EPSILON)
         steepness = self.problem.variation / domain.radius
-        for fraction in BORROWED_CURVATURE:
+        for fraction in self._brakes[:1] or BORROWED_CURVATURE:
             loan = np.maximum(fraction * steepness / domain.radius - curvature, 0.0)
             last, x = x, self._solve_around(x * (loan / (curvature + loan)), curvature + loan)
             if norm(loan * (x - last)) <= 4 * EPSILON * steepness or self.monitor.interrupted():

@@ -29,6 +29,9 @@ class EnclosingBall(Polyhedral):
         self.frame = find_frame(rows, self._sample)
         self._domain: Ball | None = None
         self._magnitude = 0.0
+        # The errors of a sum of squares need not cancel, so they grow with the number of terms.
+        sample = self._sample
+        self._terms = np.diff(sample.matrix().indptr).max() if sample.sparse else rows.n_features
 
     @property
     def domain(self) -> Ball:
@@ -113,7 +116,8 @@ class EnclosingBall(Polyhedral):
         return Cuts.in_one_group(block.ids, slopes, squared_norms(slopes) / 2)
 
     def _update_rounding(self) -> None:
-        self.rounding = 4 * EPSILON * (self._magnitude + (0 if self.point is None else self.upper))
+        size = self._magnitude + (0 if self.point is None else self.upper)
+        self.rounding = (4 + self._terms / 8) * EPSILON * size
 
 
 def _squared_distances(center: Array, unit: float, block: Block) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, column_extents, multiply, norm, scale_rows
+from ..arrays import EPSILON, Array, multiply, norm, scale_rows
 from ..domain import Ball
 from ..exact import Cuts
 from ..exact.tie_break import TieBreaking, Tied
@@ -16,6 +16,7 @@ from ..rows import Block, Rows, find_worst
 from ..whitening import Whitening
 
 FLOOR = -1  # the key of the cut "the loss is at least 0", which keeps every model bounded
+BRAKES, BRAKING_WIDTH = (20.0, 5.0, 1.2), 48  # on fewer columns, pivots cost less than a pass
 MULTIPLIERS = 4.0 ** np.arange(-36, 5)
 
 
@@ -52,6 +53,7 @@ class Chebyshev(Tied):
             lengths = np.array([norm(column) for column in self._coefficients.T])
             roots = math.sqrt(alpha) * math.sqrt(self._unit) * lengths
             self.curvature = np.minimum(roots, 1e100) ** 2
+        self.brakes = BRAKES if len(self.best) >= BRAKING_WIDTH else ()
         self._start = self._center / (1 + self.curvature)
         self._domain: Ball | None = None
         self._scanned: tuple[Array, int, Cuts] | None = None
@@ -104,10 +106,10 @@ class Chebyshev(Tied):
         if objective < self.upper + allowance or self.point is None:
             self.upper, self.max_loss, self.best = objective, loss, x
             self.point = np.append(coef, shift + level - coef @ frame.shift)
-            sizes = column_extents(points) / frame.unit + np.abs(frame.shift)
             terms = (
-                sizes @ np.abs(coef) + abs(level) + np.abs(worst.block.side["target"][:, target])
+                multiply(abs(points), np.abs(coef)) / frame.unit + np.abs(frame.shift * coef).sum()
             )
+            terms += abs(level) + np.abs(worst.block.side["target"][:, target])
             self.rounding = 2 * EPSILON * (float((terms * _factors(worst.block)).max()) + objective)
         return self._cuts(worst.block, points, x)
 

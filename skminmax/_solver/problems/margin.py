@@ -103,7 +103,11 @@ class HardMargin(Polyhedral):
         if margin > self._margin or self.point is None:
             self._margin, self._offset, self.point = margin, offset, direction
             self.lower = max(margin, 0.0) / self.frame.unit
-            nearest = self._cuts(worst.block.select(worst.values.argmax(keepdims=True))).slopes
+            # Any row that is nearest up to rounding may be the nearest. The support's are known.
+            near = np.flatnonzero(worst.values >= worst.values.max() - 8 * EPSILON * self._radius)
+            if len(near) > 16:
+                near = near[~np.isin(worst.block.ids[near], self.certificate.ids)]
+            nearest = worst.block.select(near).matrix(self.frame.shift, self.frame.unit)
             sizes = np.maximum(column_extents(nearest), self._extents)
             self._primal_rounding = 2 * EPSILON * float(sizes @ np.abs(direction)) / self.frame.unit
             self._update_rounding()

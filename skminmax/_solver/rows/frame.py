@@ -15,6 +15,7 @@ from .base import Rows, sample_block
 from .block import Block
 
 SAMPLE_ROWS = 128
+FAR = 1000  # times the typical distance of a row from the others
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,16 @@ def reject_non_finite(block: Block) -> NoReturn:
 
 
 def _middle(values: Array) -> Array:
-    """The mean row, held within each column's range so that a constant column shifts to 0."""
+    """The mean row, held within each column's range so that a constant column shifts to 0.
+
+    Far rows are left out of it, since a shift towards them would cost the others their digits.
+    """
+    few = values[:: 1 + len(values) // 6]
+    with np.errstate(over="ignore"):
+        distances = np.abs(values - np.sort(few, axis=0)[len(few) // 2]).max(axis=1, initial=0.0)
+    typical = np.sort(distances)[len(values) // 2]
+    if 0 < typical < distances.max() / FAR:
+        values = values[distances / FAR <= typical]
     mean = (values / len(values)).sum(axis=0)
     return np.clip(mean, values.min(axis=0), values.max(axis=0))
 

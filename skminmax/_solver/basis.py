@@ -1,0 +1,129 @@
+"""Coefficients that turn a triangular factor's columns into orthonormal ones."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack, qr, solve_triangular, svd
+
+from .arrays import EPSILON, Array, norm
+
+CLEARLY_INDEPENDENT = 1e4  # below this condition, no column needs a pivoted factorisation
+
+
+class Basis(NamedTuple):
+    """``features @ coefficients`` is orthonormal, and `fit` holds the targets' coordinates.
+
+    That holds up to rounding times `condition`, and up to `error` besides.
+    """
+
+    coefficients: Array
+    fit: Array
+    condition: float
+    error: float
+
+
+def independent_basis(features: Array, targets: Array, offsets: Array) -> Basis:
+    """A basis for these columns, which are triangular, among the coefficients of least norm.
+
+    A column counts as dependent if the rounding of its entries, which grows with its offset from
+    the origin, or of this factorisation could account for what it adds to the others.
+    """
+    d = features.shape[1]
+    tolerance = 32 * EPSILON * math.sqrt(d + 16)
+    norms = column_norms(features)
+    sizes = norms + offsets * (EPSILON / tolerance)
+    used = np.flatnonzero(norms > tolerance * sizes)
+    if not len(used):
+        return Basis(np.zeros((d, 0)), np.zeros((0, targets.shape[1])), 1.0, 0.0)
+    if len(used) == d <= len(features):
+        # The columns are triangular already. If they are clearly independent, none need move.
+        inverse, failed = lapack.dtrtri(features[:d] / sizes)
+        if not failed and np.abs(inverse).max() < CLEARLY_INDEPENDENT:
+            condition = norm(inverse * (norms / sizes)[:, None])
+            return Basis(inverse / sizes[:, None], targets[:d], condition, 0.0)
+    Q, R, order, rank = _ranked(features[:, used] / sizes[used], norms[used], tolerance)
+    basic, others = used[order[:rank]], used[order[rank:]]
+    triangle, rest = R[:rank, :rank], R[:rank, rank:]
+    condition = condition_of(triangle / column_norms(triangle))
+    basis, error = np.zeros((d, rank)), 0.0
+    basis[basic] = alone = lapack.dtrtri(triangle)[0] / sizes[basic, None]
+    if len(others):
+        # features[:, others] = features[:, basic] @ links. The others take their share of the
+        # least-norm solution, and the basic columns make up the rest, so that the fit is exact.
+        noise = tolerance / 8 * np.abs(alone).max(axis=1) * sizes[basic]
+        links = solve_triangular(triangle, rest)
+        links[np.abs(links) <= np.minimum(noise, tolerance)[:, None]] = 0.0
+        scales = sizes[others] / sizes[basic, None]
+        clear = links = links * scales
+        allowed = min(1e-9 + 100 * EPSILON * condition_of(triangle), 0.1)
+        for faint in tolerance * 30.0 ** np.arange(12):
+            span, factor = qr(np.vstack([clear.T, np.eye(rank)]), mode="economic")
+            basis[others] = span[: len(others)] @ solve_triangular(factor, alone, trans="T")
+            basis[basic] = alone - links @ basis[others]
+            error = norm(features @ basis - Q[:, :rank])
+            if error <= allowed:
+                break
+            # A share that rests on the last digits of a column brings its rounding along.
+            clear = solve_triangular(triangle, np.where(np.abs(rest) > faint, rest, 0.0)) * scales
+    return Basis(basis, Q[:, :rank].T @ targets, condition, error)
+
+
+def orthogonal_basis(basis: Basis) -> Basis:
+    """Rotate the coordinates so that their coefficients are orthogonal too."""
+    rotation = _right_singular_vectors(basis.coefficients)
+    coefficients, drift = _orthogonal_again(basis.coefficients @ rotation)
+    return Basis(coefficients, rotation.T @ basis.fit, basis.condition, basis.error + drift)
+
+
+def condition_of(triangle: Array) -> float:
+    return norm(lapack.dtrtri(triangle)[0])
+
+
+def column_norms(matrix: Array) -> Array:
+    largest = np.abs(matrix).max(axis=0, initial=1e-300)
+    return largest * np.linalg.norm(matrix / largest, axis=0)
+
+
+def _ranked(columns: Array, norms: Array, tolerance: float) -> tuple[Array, Array, Array, int]:
+    """A pivoted QR factorisation of scaled columns, and their rank.
+
+    Of columns that depend on each other, those with the larger `norms` come first. They carry
+    most of a least-norm solution, which would otherwise be found as a difference of large numbers.
+    """
+    Q, R, order = qr(columns, mode="economic", pivoting=True)
+    rank = int(np.count_nonzero(np.abs(np.diag(R)) > tolerance))
+    digits = np.log10(norms.max()) - np.log10(norms)
+    if rank < len(norms) and digits.max() > 2:
+        favour = 100.0 ** (-digits / digits.max())
+        other_Q, other_R, other = qr(columns * favour, mode="economic", pivoting=True)
+        other_R /= favour[other]
+        clear = np.abs(np.diag(other_R)) > tolerance
+        if clear[:rank].all() and not clear[rank:].any():
+            return other_Q, other_R, other, rank
+    return Q, R, order, rank
+
+
+def _right_singular_vectors(basis: Array) -> Array:
+    """Rows of very different scale call for Jacobi's method, which is slower."""
+    _, values, vectors = svd(basis, full_matrices=False)
+    if values[-1] > 1e-4 * values[0]:
+        return vectors.T
+    return lapack.dgejsv(basis, joba=2, jobu=3, jobv=0, jobr=0, jobp=0)[2]
+
+
+def _orthogonal_again(basis: Array) -> tuple[Array, float]:
+    """Clear each column of what rounding left there of the longer ones before it.
+
+    Returns the new basis, and a bound on how far that moved the coordinates.
+    """
+    drift = 0.0
+    for _ in range(40):  # a round gains 16 digits
+        lengths = column_norms(basis)
+        units = basis / lengths
+        cosines = np.triu(units.T @ units, 1)
+        if np.abs(cosines).max() <= 4 * EPSILON:
+            break
+        basis = basis - units @ (cosines * lengths)
+        drift += norm(cosines * lengths / lengths[:, None])
+    return basis, drift
