@@ -20,7 +20,7 @@ from ..smooth_losses import (
 )
 from . import clouds
 
-ONCE_FAILED = []
+ONCE_FAILED = [183, 359, 397, 449, 1053, 1069]
 SETTINGS = [{}, {}, {}, {}, {"eps": 1e-15}, {"eps": 1e-2}, {"r": 1.0}, {"r": 0.2}]
 
 
@@ -141,7 +141,10 @@ def proven_objective(X, y, scale, held, **parameters):
     rounding += 16 * EPSILON * (abs(worst) + penalty + cancels)
     assert abs(model.max_loss_ - worst) <= rounding
     lower, upper = model.history_["lower"].max(), worst + penalty
-    assert upper - lower <= max(parameters.get("eps", 1e-6) * abs(upper), 64 * rounding)
+    # The bound is of first order, so a rounded slope counts over the penalty's whole reach.
+    bent = (losses(predictions + errors)[1] - slopes) * errors.reshape(slopes.shape)
+    reach = np.sqrt(2 * np.abs(bent).sum(axis=1).max()) * np.sqrt(penalty)
+    assert upper - lower <= max(parameters.get("eps", 1e-6) * abs(upper), 64 * (rounding + reach))
     if abs(upper) > 64 * rounding:
         assert upper - lower <= model.gap_ * abs(upper) + rounding
         least = least_weighted_mean(model, X, y, scale, predictions)

@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, column_extents, norm, squared_norms
+from ..arrays import EPSILON, Array, norm, squared_norms
 from ..domain import Ball
 from ..exact.smooth import Batch, Sampled, Smooth, SmoothModel, Tangents
 from ..exact.smooth.ties import least_norm
@@ -192,9 +192,10 @@ class LinearModel(Smooth):
         if objective <= self.upper + allowance:
             self.upper, self.max_loss, self.best = objective, loss, x
             self.point = np.column_stack([coef, self._shifts + levels - coef @ frame.shift])
-            sizes = column_extents(worst.block.matrix(frame.shift)) + np.abs(frame.shift)
-            terms = np.abs(coef) @ sizes + np.abs(levels) + np.abs(self._shifts)
-            self._measure_rounding(batch, self._factors(worst.block) * self._scale * norm(terms))
+            terms = abs(worst.block.matrix(frame.shift)) @ np.abs(coef.T)
+            terms += np.abs(coef) @ np.abs(frame.shift) + np.abs(levels) + np.abs(self._shifts)
+            terms = np.hypot.reduce(terms, axis=1) * self._scale
+            self._measure_rounding(batch, self._factors(worst.block) * terms)
             self.improved(batch)
         return batch
 
@@ -207,6 +208,12 @@ class LinearModel(Smooth):
             errors = 2 * EPSILON * terms
             ends = (self.losses(targets, predictions + s * errors[:, None]) for s in (1, -1))
             moves = np.maximum(*(np.abs(slopes).sum(axis=1) for _, slopes in ends))
+            if penalty := (self.upper - self.max_loss) * self.unit:
+                # The error bends the slope too, and the bound takes that over a distance at which
+                # the loss would be as large as the penalty.
+                high = values >= values.max() - abs(values.max()) / 2
+                bends = self.bends(targets[high], predictions[high])
+                moves[high] += np.sqrt(bends) * math.sqrt(2 * penalty)
             moved = float((values - values.max() + moves * errors).max()) / self.unit
             self.rounding = moved + 4 * EPSILON * (abs(self.upper) + abs(self.max_loss))
 

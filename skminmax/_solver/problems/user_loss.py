@@ -43,7 +43,8 @@ class UserLoss(LinearModel):
         self._target, self._shift = target, float(shift)
         self._loss = Loss(loss, 1 / scale if whitening.spread[target] else abs(self._shift) or 1.0)
         self._bounded_at: float | None = None
-        self._has_intercept = self._width > 0 and not whitening.basis[:-1, -1].any()
+        last = whitening.basis[:, -1:]
+        self._has_intercept = bool(last[-1].any() and not last[:-1].any())
 
         flat, zero = np.zeros(self._width), np.zeros(self._width)
         if self._has_intercept:

@@ -95,21 +95,10 @@ class Descent:
         linear = float((here.values - here.values.max() + here.gradients @ move).max())
         bend = float(move @ hessian.times(move)) / 2
         predicted = max(self._penalty(here.x) - self._penalty(x) - linear - bend, 0.0)
-        goal = height - ACCEPTABLE * predicted + self.noise
         there, weights = self._visit(here, x, batch, hessian), self.weights
-        # Functions bend away from their tangents unequally, so a step along a curved ridge ends
-        # above it. Further steps come down again, and are judged together with the first.
-        for _ in range(CORRECTIONS):
-            excess = self._height(there) - goal
-            if not 0 < excess < math.inf or self._monitor.interrupted():
-                break
-            hessian = self._hessian(there, batch)
-            x, self.weights = self._step(there, hessian, self._damping)
-            there = self._visit(there, x, batch, hessian)
-            if self._height(there) - goal > excess / 2:
-                break
+        there = self._correct(here.x, there, batch, height - predicted / 2 + self.noise)
         gain = height - self._height(there)
-        if not self._height(there) <= goal:
+        if not gain + self.noise >= ACCEPTABLE * predicted:
             missing = min(predicted - gain, 8 * max(predicted, self.noise))
             self._damping = max(4 * self._damping, missing / length / length)
             self.weights = weights
@@ -117,6 +106,31 @@ class Descent:
         holds_back = self._damping * length * self._problem.reach > self.noise / 4
         if holds_back and gain + self.noise >= predicted / 2:
             self._damping /= 16 if gain + self.noise >= 0.9 * predicted else 3
+        return there
+
+    def _correct(self, start: Array, there: Tangents, batch: Batch, goal: float) -> Tangents:
+        """Further steps towards the height `goal`, which are judged together with the first.
+
+        Functions bend away from their tangents unequally, so a step along a curved ridge ends
+        above it. The damping still pulls towards `start`, so these steps go down and not onward.
+        """
+        for _ in range(CORRECTIONS):
+            excess = self._height(there) - goal
+            if not 0 < excess < math.inf or self._monitor.interrupted():
+                break
+            hessian = self._hessian(there, batch)
+            gradients = there.gradients + self._damping * (there.x - start)
+            x, weights = self._step(
+                Tangents(there.x, there.values, gradients), hessian, self._damping
+            )
+            self.weights, before = weights, self.weights
+            lower = self._visit(there, x, batch, hessian)
+            if not self._height(lower) < self._height(there):
+                self.weights = before
+                break
+            there = lower
+            if self._height(there) - goal > excess / 2:
+                break
         return there
 
     def _visit(self, here: Tangents, x: Array, batch: Batch, hessian: Hessian) -> Tangents:

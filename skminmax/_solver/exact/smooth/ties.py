@@ -11,6 +11,7 @@ from ...quadratic import Interrupt, Program, solve_program
 from ..tie_break import HEAVY
 from .functions import Batch
 
+NEAR = 1e-8  # a loss that turns within this distance of a prediction is at its only minimum
 STEP_LIMIT = 120  # where balls only touch, each step halves the distance
 
 
@@ -37,15 +38,18 @@ def least_norm(
     """Move from the best point to the minimiser whose coefficients, ``metric @ x``, are shortest.
 
     A sample with dual weight has the same prediction at every minimiser, unless its loss is flat
-    there. The other samples constrain the moves that are left. `accept` reads all the rows at a
-    point, keeps it if it ties with the best, and returns the highest.
+    there. So has one whose loss is the largest and at its own minimum. The other samples constrain
+    the moves that are left. `accept` reads all the rows at a point, keeps it if it ties with the
+    best, and returns the highest.
     """
     start = problem.best
     samples, targets, predictions = problem.split(start, batch)
     values, slopes = problem.losses(targets, predictions)
     noise = problem.rounding * problem.unit
     sloping = np.abs(slopes).sum(axis=1) ** 2 > 64 * noise * problem.bends(targets, predictions)
-    fixed = samples[(weights > HEAVY) & sloping & samples.any(axis=1)]
+    before, after = (problem.losses(targets, predictions + move)[1] for move in (-NEAR, NEAR))
+    lowest = ((before < 0) & (after > 0)).all(axis=1) & (values >= values.max() - noise)
+    fixed = samples[(((weights > HEAVY) & sloping) | lowest) & samples.any(axis=1)]
     moves = np.eye(samples.shape[1])
     if len(fixed):
         moves = null_space(fixed / np.abs(fixed).max(axis=1, keepdims=True), rcond=1e-10)
