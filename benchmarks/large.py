@@ -11,6 +11,7 @@ if a fit was not proven or a limit on memory or traffic was missed.
 import argparse
 import functools
 import math
+import operator
 import pickle
 import sys
 import tempfile
@@ -22,7 +23,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
+import dask
 import dask.array as da
 import numpy as np
 from distributed import Client, LocalCluster
@@ -35,17 +38,23 @@ from .report import Table, dimensions, duration, judgement, machine, megabytes, 
 
 FEATURES = 20
 ROW_BYTES = 8 * FEATURES
-RUN_ROWS = 2_500  # made together, in cache. Chunks are whole runs, and so do not change the data
-TILE = 50
-CHUNK_ROWS = 400_000
+RUN_ROWS = 5_000  # made together, in cache. Chunks are whole runs, and so do not change the data
+CHUNK_ROWS = 1_000_000
 CLIENT_LIMIT, WORKER_LIMIT, ALLOCATION_LIMIT = 1e9, 2e9, 500e6
 TRAFFIC_GROWTH = 1.25  # which worst rows a pass returns depends a little on the chunks
+CLUSTER_SETTINGS = {
+    "distributed.worker.profile.enabled": False,
+    # Dask has glibc hand back all freed memory at once, so every array costs page faults.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**29,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_MAX_": 0,
+    "distributed.nanny.pre-spawn-environ.MALLOC_ARENA_MAX": 1,
+}
 NORMAL = np.cos(np.arange(FEATURES))
 
 
 @dataclass(frozen=True)
 class Case:
-    """An estimator, and how the last column of `generate` becomes its y."""
+    """An estimator, and the kind of y that `generate` makes for it."""
 
     name: str
     model: Any
@@ -65,44 +74,51 @@ SOFT_CASES = [
 
 @functools.cache
 def _template() -> np.ndarray:
-    """The bits of one run of uniform floats in [1, 2), with `TILE` rows to a line."""
-    values = 1 + np.random.default_rng(2**32).random((RUN_ROWS // TILE, TILE * (FEATURES + 1)))
-    return values.view(np.uint64)
+    """The bits of one run's features and then of its noise, as uniform floats in [1, 2)."""
+    values = 1 + np.random.default_rng(1).random(RUN_ROWS * (FEATURES + 1))
+    return values.view(np.uint64).reshape(-1, RUN_ROWS)
 
 
-def generate(y: str | None, first: int, count: int) -> np.ndarray:
-    """Rows that are uniform in a unit cube, and in one more column their y.
+def generate(kind: str | None, first: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Rows that are uniform in a unit cube, and their y.
 
     Each run is the template with random bits of its mantissas flipped, alike in all its lines.
-    So any two rows are independent, and they cost a fraction of what fresh random numbers do.
+    So any two entries are independent, and they cost a fraction of what fresh random numbers do.
 
     A target is linear with uniform noise. Labels are the sides of a plane, and either the classes
     are then moved a little apart or the plane is blurred by the noise.
     """
-    template = _template()
-    runs = np.empty((math.ceil(count / RUN_ROWS), RUN_ROWS, FEATURES + 1))
-    bits = np.random.PCG64(0).advance(first // RUN_ROWS * template.shape[1])
-    for run in runs:
-        flips = bits.random_raw(template.shape[1]) >> np.uint64(12)
-        np.bitwise_xor(template, flips, out=run.view(np.uint64).reshape(template.shape))
-        if y is None:
+    template, n_runs = _template(), math.ceil(count / RUN_ROWS)
+    X = np.empty((n_runs, RUN_ROWS, FEATURES))
+    y = np.zeros((n_runs, RUN_ROWS), float if kind == "target" else bool)
+    bits = np.random.PCG64(0).advance(first)
+    for run, out in zip(X, y, strict=True):
+        flips = bits.random_raw(RUN_ROWS) >> np.uint64(12)
+        np.bitwise_xor(template[:-1], flips, out=run.view(np.uint64).reshape(-1, RUN_ROWS))
+        if kind is None:
             continue
-        plane = np.append(NORMAL, y != "separable")
-        heights = run @ plane - 1.5 * plane.sum()
-        run[:, -1] = heights if y == "target" else heights > 0
-        if y == "separable":
-            run[:, 0] += 0.01 * (heights > 0)
-    return runs.reshape(-1, FEATURES + 1)[:count]
+        heights = run @ NORMAL - 1.5 * NORMAL.sum()
+        if kind != "separable":
+            heights += (template[-1] ^ flips).view(float) - 1.5
+        out[:] = heights if kind == "target" else heights > 0
+        if kind == "separable":
+            run[:, 0] += 0.01 * out
+    return X.reshape(-1, FEATURES)[:count], y.ravel()[:count]
 
 
 def lazy_data(case: Case, n_rows: int, chunk_rows: int) -> tuple[Any, Any]:
-    def chunk(block_info: dict) -> np.ndarray:
-        first, last = block_info[None]["array-location"][0]
-        return generate(case.y, first, last - first)
-
-    chunks = da.core.normalize_chunks((chunk_rows, -1), (n_rows, FEATURES + 1))
-    data = da.map_blocks(chunk, chunks=chunks, meta=np.empty((0, 0)))
-    return data[:, :-1], None if case.y is None else data[:, -1]
+    """X and y, whose chunks come from one task as they would from one file."""
+    (lengths,) = da.core.normalize_chunks(chunk_rows, (n_rows,))
+    made, X, y = (f"{name}-{uuid4().hex}" for name in ("generate", "X", "y"))
+    graph = {}
+    for at, length in enumerate(lengths):
+        graph[made, at] = generate, case.y, at * chunk_rows, length
+        graph[X, at, 0] = operator.getitem, (made, at), 0
+        graph[y, at] = operator.getitem, (made, at), 1
+    return (
+        da.Array(graph, X, (lengths, (FEATURES,)), float),
+        da.Array(graph, y, (lengths,), generate(case.y, 0, 1)[1].dtype) if case.y else None,
+    )
 
 
 class MeteredClient(Client):
@@ -119,6 +135,7 @@ class MeteredClient(Client):
 @contextmanager
 def cluster(workers: int) -> Iterator[MeteredClient]:
     with (
+        dask.config.set(CLUSTER_SETTINGS),
         LocalCluster(
             n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
         ) as local,
@@ -233,12 +250,12 @@ def memory_map_table(n_rows: int, directory: Path | None) -> Table:
 def _write(folder: Path, case: Case, n_rows: int) -> tuple[np.memmap, np.memmap | None]:
     with open(folder / "X", "wb") as X, open(folder / "y", "wb") as y:
         for first in range(0, n_rows, CHUNK_ROWS):
-            data = generate(case.y, first, min(CHUNK_ROWS, n_rows - first))
-            X.write(data[:, :-1].tobytes())
-            y.write(data[:, -1].tobytes())
+            rows, values = generate(case.y, first, min(CHUNK_ROWS, n_rows - first))
+            X.write(rows.data)
+            y.write(values.data)
     return (
         np.memmap(folder / "X", np.float64, "r", shape=(n_rows, FEATURES)),
-        np.memmap(folder / "y", np.float64, "r") if case.y else None,
+        np.memmap(folder / "y", values.dtype, "r") if case.y else None,
     )
 
 

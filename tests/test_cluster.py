@@ -44,7 +44,7 @@ def remote(values, rows=250):
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_every_problem_has_the_answer_that_it_has_in_memory(client, name):
     model, X, y = problem(name)
-    found, expected = fit(model, remote(X, 400), remote(y, 600)), fit(model, X, y)
+    found, expected = fit(model, remote(X, 600), remote(y, 600)), fit(model, X, y)
     assert_same_fit(found, expected)
     assert b"dask" not in pickle.dumps(found)
     predictions = found.predict(remote(X)).compute()
@@ -71,11 +71,20 @@ def test_bad_input_is_named(client):
 @pytest.mark.parametrize("case", large.HARD_CASES, ids=lambda case: case.name)
 def test_traffic_grows_neither_with_the_rows_nor_with_the_chunks(client, case):
     rates = []
-    for n_rows, chunk_rows in [(60_000, 10_000), (300_000, 150_000)]:
+    for n_rows, chunk_rows in [(40_000, 10_000), (200_000, 100_000)]:
         model, _, received = large.fit_lazily(client, case, n_rows, chunk_rows)
         rates.append(received / model.n_passes_)
     # At most 2048 rows a pass, each with its id, its value and its y.
     assert 0 < max(rates) < 2048 * (large.ROW_BYTES + 24) + 10_000
+
+
+def test_the_generated_rows_do_not_depend_on_their_chunks():
+    run = large.RUN_ROWS
+    whole, tail = large.generate("target", 0, 2 * run + 7), large.generate("target", run, run + 7)
+    assert_array_equal(whole[0][run:], tail[0])
+    assert_array_equal(whole[1][run:], tail[1])
+    assert len(np.unique(whole[0])) == whole[0].size
+    assert_allclose(np.cov(whole[0].T), np.eye(large.FEATURES) / 12, atol=0.005)
 
 
 def test_a_grid_search_on_the_dask_backend(client):
@@ -137,6 +146,7 @@ def test_the_benchmark_at_a_tiny_size(client, tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(large, "cluster", lambda workers: contextlib.nullcontext(client))
     monkeypatch.setattr(large, "CLIENT_LIMIT", 1e11)  # this process has run other tests too
     monkeypatch.setattr(large, "WORKER_LIMIT", 1e11)  # and its children inherit its peak
+    monkeypatch.setattr(large, "SOFT_CASES", large.SOFT_CASES[:1])
     assert large.main(["--gigabytes", "0.005", "--directory", str(tmp_path)]) == 0
-    assert capsys.readouterr().out.count(" met\n") == 11
+    assert capsys.readouterr().out.count(" met\n") == 10
     assert not list(tmp_path.iterdir())

@@ -32,6 +32,7 @@ def test_every_problem_has_the_answer_that_it_has_in_memory(name, tmp_path, monk
     expected = fit(model, X, y)
     predictions = expected.predict(X)
     monkeypatch.setattr(memory, "BLOCK_ROWS", 170)
+    monkeypatch.setattr(memory, "SORTED_ROWS", 500)
     on_disk = mapped(tmp_path / "X.npy", X)
     found = fit(model, on_disk, None if y is None else mapped(tmp_path / "y.npy", y))
     assert_same_fit(found, expected)
@@ -62,7 +63,7 @@ STORAGES = {
 @pytest.fixture(scope="module")
 def tall():
     """Whole numbers that every type holds, whose first column splits them into two classes."""
-    X = np.random.default_rng(0).integers(0, 100, (200_000, 24)).astype(np.float64)
+    X = np.random.default_rng(0).integers(0, 100, (100_000, 24)).astype(np.float64)
     labels = X[:, 0] >= 50
     X[:, 0] += 100 * labels
     return X, {"ball": None, "margin": labels, "chebyshev": X[:, 1] + lazy.noise(X)}
@@ -73,7 +74,7 @@ def test_nothing_copies_the_map(storage, tall, tmp_path, monkeypatch):
     X, ys = tall
     X = X + np.random.default_rng(1).integers(0, 50, X.shape)
     on_disk = STORAGES[storage](tmp_path / "X.npy", X)
-    monkeypatch.setattr(memory, "BLOCK_ROWS", 4096)
+    monkeypatch.setattr(memory, "BLOCK_ROWS", 2048)
     for name, y in ys.items():
         model = PROBLEMS[name][0]
         found, fitting = allocated(fit, model, on_disk, y)

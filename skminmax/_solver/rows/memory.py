@@ -14,6 +14,7 @@ from .block import Block
 # A block's values stay in cache, its copies stay small, and Ctrl-C is seen between blocks.
 BLOCK_ROWS = 2**17
 BLOCK_ENTRIES = 2**23
+SORTED_ROWS = 2**20  # at a time into classes, which takes an index for each
 
 
 class MemoryRows(Rows):
@@ -44,7 +45,10 @@ class MemoryRows(Rows):
         return MemoryRows(relabelled(self._block, relabel))
 
     def sample(self, count: int, by: str | None = None) -> Block:
-        block = readable(sample_block(self._block, count, by))
+        block = self._block
+        if by is not None and len(block) > SORTED_ROWS:
+            block = Block.join([sample_block(run, count, by) for run in block.split(SORTED_ROWS)])
+        block = readable(sample_block(block, count, by))
         self.rows_read += len(block)
         return block
 
