@@ -178,6 +178,12 @@ def test_a_cap_leaves_true_bounds_and_no_verdict(cap):
     assert lower <= inscribed_ball(A, b).radius <= upper
 
 
+def test_a_factor_that_cannot_fit_is_refused_at_once():
+    identity = sp.eye_array(10**6)
+    with pytest.raises(MemoryError, match=r"1000000 planes .* would need 16000.0 GB"):
+        inscribed_ball(identity, np.ones(10**6))
+
+
 def test_inputs_are_left_alone_in_any_layout():
     A, b = polyhedron(np.random.default_rng(0), 200, 4)
     A = np.round(8 * A)

@@ -17,6 +17,7 @@ from ..arrays import (
 )
 from ..domain import Ball
 from ..exact import Cuts, Polyhedral, WorkingSet
+from ..memory import require_memory
 from ..monitor import Monitor
 from ..problem import Certificate, Model, Prox
 from ..rows import Block, MemoryRows, find_worst
@@ -57,7 +58,7 @@ class InscribedBall(Polyhedral):
             self._distances = distances = np.where(lengths > 0, b / self._lengths, 0.0)
         if not np.abs(distances).max() < 1e300:
             raise ValueError("A plane is too far from the origin for float64. Scale b down.")
-        self._stretch = np.array([unit_for(extent) if extent < 0.5 else 1.0 for extent in extents])
+        self._stretch = np.ldexp(1.0, np.clip(-np.frexp(extents)[1], 0, 1020))
         # The unit of length is the way to the nearest plane, or to the one that is most violated.
         nearest = np.abs(distances[distances != 0]).min(initial=np.abs(distances).max())
         self._unit = unit_for(max(nearest, -distances.min(), 1e-100 * distances.max()))
@@ -172,7 +173,12 @@ class InscribedBall(Polyhedral):
             self.lower, self.direction = math.inf, direction / norm(direction)
 
     def exact_model(self, monitor: Monitor) -> Model:
-        return Settled() if self.is_infinite else GrowingSteps(self, monitor)
+        if self.is_infinite:
+            return Settled()
+        # Without a factor, the weights never balance to rounding level, and so prove nothing.
+        order = min(self.n_functions, len(self.best) + 1)
+        require_memory(2 * order**2, f"A dense factor for the {order} planes that a ball can touch")
+        return GrowingSteps(self, monitor)
 
     def _upper_error(self, imbalance: Array, noise: float) -> float:
         """What the weights leave of the normals counts for more, the farther out the centre is."""
@@ -194,7 +200,7 @@ class GrowingSteps(Model):
         self._problem = problem
         self._model = WorkingSet(problem, monitor)
         self._center = self._start = problem.best
-        self._length = GROWTH * problem.domain.radius
+        self._length = self._first_length = GROWTH * problem.domain.radius
         self._unrestricted = True
 
     def minimize(self, prox: Prox | None) -> Array:
@@ -206,6 +212,10 @@ class GrowingSteps(Model):
         x = self._center
         for _ in range(2):
             self._start, x = x, self._model.minimize(Prox(x, 1 / self._length, x, 1.0))
+        values = self._model.cuts.values
+        if self._length > self._first_length and values(x).max() > values(self._center).max():
+            # Only rounding makes a step rise. A short one leads back to the floor of the valley.
+            x = self._model.minimize(Prox(x, 1 / self._first_length, x, 1.0))
         return x
 
     def refine(self, x: Array) -> bool:
