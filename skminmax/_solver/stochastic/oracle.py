@@ -24,6 +24,7 @@ from .sampler import SoftmaxSampler
 from .smooth import SmoothFunctions
 
 TEMPERATURE = 0.05  # in units of R^2 / A, which bounds the error of the current point
+FIRST_WEIGHT = 2.0  # in units of R^2 / E_0. While the softmax is hot, each call costs a pass.
 STEPS = 16.0  # of a descent, in units of (a G / (rho lambda))^2
 FEWEST_STEPS = 16
 SHORT_MOVE = 0.25  # in radii: a damping above 1 that moves less than this is too large
@@ -71,8 +72,10 @@ class StochasticOracle(Oracle):
         self._radius = self._radius or EPSILON
         r = self._monitor.settings.r or self._auto_radius()
         # A few rows can miss a long one, and a first weight that is too large costs its square.
-        error = max(self._lipschitz * self._radius, self._problem.variation)
-        self._first_weight = self._radius / (error / self._radius)
+        scale = self.functions.scale
+        variation = self._problem.variation if scale is None else scale / 2
+        error = max(self._lipschitz * self._radius, variation)
+        self._first_weight = FIRST_WEIGHT * self._radius / (error / self._radius)
         self._restart = self.geometry.center
         while self._restart is not None:
             start, self._restart = self._restart, None
