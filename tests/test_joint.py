@@ -50,7 +50,7 @@ def dual_weights(model, y):
     """The weights against the rivals, once `dual_coef_` is seen to be feasible."""
     dual, own = model.dual_coef_, y[model.support_] == model.classes_[:, None]
     assert (dual[~own] <= 0).all()
-    assert np.abs(dual.sum(axis=0)).max() <= 1e-14 * dual.max()
+    assert np.abs(dual.sum(axis=0)).max(initial=0) <= 1e-14 * dual.max(initial=0)
     if model.fit_intercept:
         assert np.abs(dual.sum(axis=1)).max() <= 1e-13 * dual[own].sum()
     return -dual * ~own

@@ -1,7 +1,9 @@
 """The soft margin on inputs of its own. Random ones are in `properties.test_soft`."""
 
+import itertools
 import tracemalloc
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,8 +14,11 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.svm import LinearSVC
 
 from skminmax import HardMarginSVM
+from skminmax._solver.monitor import Monitor
+from skminmax._solver.problems import soft_margin
 
 from .properties.test_soft import proven_objective
+from .test_joint import soft_bounds
 
 pytestmark = pytest.mark.filterwarnings("ignore::skminmax.NotSeparableWarning")
 
@@ -81,3 +86,29 @@ def test_a_factor_that_rounding_has_spoilt_does_not_zigzag(seed):
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         model = HardMarginSVM(fit_intercept=False, C=1e100).fit(X, y)
     assert model.n_passes_ < 600
+
+
+@pytest.mark.parametrize("polls", [0, 1, 5, 9, 14, 22, 40])
+def test_a_stop_in_the_middle_of_a_pass_leaves_true_bounds(polls, monkeypatch):
+    rng = np.random.default_rng(4)
+    X = rng.normal(size=(400, 3))
+    y = (X + rng.normal(size=(400, 3))).argmax(axis=1)
+    start, count = soft_margin.SoftMargin.exact_model, itertools.count()
+
+    def start_the_clock(problem, monitor):
+        def clock():
+            if next(count) >= polls:
+                monitor.settings = replace(monitor.settings, deadline=0.0)
+            return Monitor.interrupted(monitor)
+
+        monitor.interrupted = clock
+        return start(problem, monitor)
+
+    least = proven_objective(X, y, np.ones(400), X, multi_class="joint")[1]
+    monkeypatch.setattr(soft_margin, "ROWS_PER_POLL", 100)
+    monkeypatch.setattr(soft_margin.SoftMargin, "exact_model", start_the_clock)
+    with pytest.warns(ConvergenceWarning, match="max_time"):
+        model = HardMarginSVM(multi_class="joint").fit(X, y)
+    lower, upper = soft_bounds(model, X, y, np.ones(400))
+    assert lower <= least <= upper
+    assert_allclose([lower, upper], [model.history_[key][-1] for key in ("lower", "upper")])

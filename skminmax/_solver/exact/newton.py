@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import TypeAlias
@@ -26,6 +27,10 @@ ZIGZAG_GAIN = 1e-4
 NUDGES = 4
 POLISHED_GAP = 1e-6  # above it, a stationary point may be far from the minimiser of a stiff sum
 REFINEMENTS = 16  # of a solve whose factor has lost the softest directions to rounding
+
+
+class PassAbandoned(Exception):
+    """The monitor said to stop in the middle of a pass, which has changed nothing."""
 
 
 @dataclass(frozen=True)
@@ -67,6 +72,7 @@ class PiecewiseQuadratic(Problem):
     """A convex function with a continuous gradient, and softer relatives that lead up to it.
 
     At a `stiffness` below 1, no term's curvature exceeds that fraction of the largest one.
+    Any pass may raise `PassAbandoned`, so the problem starts with a point and true bounds.
 
     Attributes
     ----------
@@ -115,13 +121,25 @@ class Newton(Model):
         self._monitor = monitor
         self._x = problem.domain.center
         self._stiffness, self._stiffening = problem.first_stiffness, STIFFENING
-        self._expansion = problem.expand(self._x, self._stiffness)
+        with suppress(PassAbandoned):
+            self._expansion = problem.expand(self._x, self._stiffness)
         self._prox: Prox | None = None
         self._steps, self._idle = 0, 0.0  # in this stage
         self._length = 0.0  # of the last step, as a multiple of Newton's
         self._arrived = False  # whether that step promised no gain
 
     def minimize(self, prox: Prox | None) -> Array:
+        with suppress(PassAbandoned):
+            if not self._monitor.interrupted():
+                return self._step(prox)
+        return self._x
+
+    def refine(self, x: Array) -> bool:
+        with suppress(PassAbandoned):
+            return not self._monitor.interrupted() and self._move_to(x)
+        return False
+
+    def _step(self, prox: Prox | None) -> Array:
         if _key(prox) != _key(self._prox):
             self._idle = 0
         self._prox = prox
@@ -137,7 +155,7 @@ class Newton(Model):
         self._arrived = not gain > EPSILON * self._expansion.value
         return self._x + self._length * step if self._length else self._x
 
-    def refine(self, x: Array) -> bool:
+    def _move_to(self, x: Array) -> bool:
         problem, before = self._problem, self._value()
         stuck = self._arrived or self._idle >= IDLE_STEPS
         self._x, self._steps = x, self._steps + 1

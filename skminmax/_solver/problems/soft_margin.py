@@ -2,6 +2,7 @@
 
 import math
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import TypeAlias
@@ -10,10 +11,12 @@ import numpy as np
 
 from ..arrays import EPSILON, Array, norm
 from ..domain import Ball
-from ..exact.newton import Expansion, Newton, PiecewiseQuadratic, Reduced
+from ..exact.newton import Expansion, Newton, PassAbandoned, PiecewiseQuadratic, Reduced
 from ..monitor import Monitor
 from ..problem import Certificate
+from ..quadratic import Interrupt
 from ..rows import Block, Frame, Rows, add_parts
+from ..rows.base import T
 from ..rows.frame import reject_non_finite
 from ..rows.tail import weights_of
 from .hinges import Hinges, balance
@@ -26,6 +29,7 @@ Curved: TypeAlias = list[tuple[Block, Array]]  # rows inside a margin, and their
 DENSE_HESSIAN = 2048
 SPARSE_HESSIAN = 512
 FIRST_COST = 4.0  # the cap on a row's cost in the first stage, for data of unit size
+ROWS_PER_POLL = 2**15
 KINK = 2.0**-40  # a term this near its margin may be inside but for rounding
 
 
@@ -37,7 +41,7 @@ class SoftMargin(PiecewiseQuadratic):
     certificate, term j of a row has the id ``row * (n_classes - 1) + j``.
 
     Scores and dual weights carry rounding, which C times the sum of the squared lengths of the rows
-    magnifies. Past 1e18, float64 may not prove even the exact minimiser to 1e-6: the run stalls.
+    magnifies. Past 1e16, float64 may not prove even the exact minimiser to 1e-6: the run stalls.
     """
 
     def __init__(self, rows: Rows, hinges: Hinges, C: float) -> None:
@@ -65,6 +69,9 @@ class SoftMargin(PiecewiseQuadratic):
         first_cost = max(FIRST_COST * self._unit**2, 1e-250)
         self.first_stiffness = min(max(first_cost / self._top_cost, 1e-300), 1.0)
         self._best = np.zeros(len(self._ridge))
+        self.upper, self.point = self._first_value, self._best
+        self.rounding = 16 * EPSILON * self.upper
+        self._interrupted: Interrupt = bool
         self._slip = 0.0  # what rounding in the scores may hide of the objective, relatively
         self._dual = self._losses(self._best, 1.0), np.zeros(hinges.n_classes**2)
 
@@ -95,13 +102,15 @@ class SoftMargin(PiecewiseQuadratic):
     def collect_certificate(self) -> None:
         """Fill in `certificate`. It may hold most of the rows, so no pass before this sends it."""
         losses, factors = self._dual
+        if not factors.any():
+            return
         parts = self.rows.reduce(partial(losses.dual_weights, factors), operator.add)
         self.certificate = Certificate(*map(np.concatenate, zip(*parts, strict=True)))
 
     def expand(self, x: Array, stiffness: float, nudge: Array | None = None) -> Expansion:
         losses = replace(self._losses(x, stiffness), nudge=nudge)
         task = partial(losses.expand, self._forms_hessian)
-        (soft, true), pull, flows, squares, second = self.rows.reduce(task, add_parts)
+        (soft, true), pull, flows, squares, second = self._reduce(task, add_parts)
         penalty = float(np.sum(self._ridge * x * x))
         value, objective = float(penalty + soft) / 2, float(penalty + true) / 2
         gradient = self._ridge * (x if nudge is None else x + nudge) - pull
@@ -131,7 +140,7 @@ class SoftMargin(PiecewiseQuadratic):
 
     def slopes_along(self, x: Array, stiffness: float, step: Array, lengths: Array) -> Array:
         task = partial(self._losses(x, stiffness).slopes, step, lengths)
-        slopes, bends, kinks = self.rows.reduce(task, operator.add)
+        slopes, bends, kinks = self._reduce(task, operator.add)
         slope, bend = (np.sum(self._ridge * step * other) for other in (x, step))
         return np.array([slopes + slope + bend * lengths, bends + bend, kinks])
 
@@ -139,10 +148,24 @@ class SoftMargin(PiecewiseQuadratic):
         return self._hinges.centered(step)
 
     def exact_model(self, monitor: Monitor) -> Newton:
-        block = self.rows.in_memory()
+        block, self._interrupted = self.rows.in_memory(), monitor.interrupted
         if block is not None and self._has_few_rows and not self._forms_hessian:
             self._space = RowSpace.of(block, self._hinges, monitor.interrupted)
         return Newton(self, monitor)
+
+    def _reduce(self, task: Callable[[Block], T], merge: Callable[[T, T], T]) -> T:
+        """A pass that looks at the clock if it runs here, since a Hessian can take seconds."""
+        if self.rows.in_memory() is None:
+            return self.rows.reduce(task, merge)
+
+        def in_time(run: Block) -> T:
+            if self._interrupted():
+                raise PassAbandoned
+            return task(run)
+
+        return self.rows.reduce(
+            lambda block: reduce(merge, map(in_time, block.split(ROWS_PER_POLL))), merge
+        )
 
     def _reduced(self, space: RowSpace, whole: Expansion, curved: Curved) -> Reduced:
         hessian = reduce(operator.add, (space.second_moments(*part) for part in curved))
@@ -173,7 +196,7 @@ class SoftMargin(PiecewiseQuadratic):
             worth = self.upper - estimate <= (self.upper - self.lower) / (1 if last else 4)
             if self.lower > 0 and not worth:
                 return
-            pull = self.rows.reduce(partial(losses.pull, factors), operator.add)
+            pull = self._reduce(partial(losses.pull, factors), operator.add)
         bound, scale = self._dual_value(np.abs(pull) + doubt, factors @ flows, factors**2 @ squares)
         if bound >= self.lower * (1 - 16 * EPSILON):
             self.lower, self._dual = bound, (losses, scale * factors)
