@@ -247,7 +247,7 @@ def test_without_callbacks_in_scikit_learn_only_they_are_missing():
     code = (
         "import sys, sklearn.pipeline; sys.modules['sklearn.callback'] = None; import skminmax;"
         "svm = skminmax.HardMarginSVM(verbose=1).fit([[0], [1], [3]], [0, 1, 2]);"
-        "sys.exit(hasattr(svm, 'set_callbacks') or svm.predict([[3]]) != 2)"
+        "sys.exit(hasattr(svm, 'set_callbacks') or svm.predict([[3]]).tolist() != [2])"
     )
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert run.returncode == 0 and "1 against 2" in run.stdout, run.stderr
