@@ -13,7 +13,7 @@ from . import clouds
 from .rational import EPSILON, fractions, integers, maximize, root
 
 SMALL, MIXED = (1, 2, 3, 4, 7, 15, 40), (3, 90, 160, 1500)
-ONCE_FAILED = [894, 3441, 8868]
+ONCE_FAILED = [894, 3441, 8868, 35031]
 
 
 def exact_bounds(A, domain, result):
@@ -43,7 +43,7 @@ def proven_value(held, domain, **parameters):
         assert x.min() >= 0 and abs(x.sum() - 1) <= 1e-14
         scale = np.ptp(A)
     else:
-        assert np.linalg.norm(x) <= 1 + 1e-14
+        assert np.sqrt(np.sum(x**2)) <= 1 + 1e-14
         scale = 2 * np.hypot.reduce(A, axis=1, initial=0.0).max()
     lower, upper = exact_bounds(A, domain, result)
     claimed, last_digit = result.gap * scale * (1 + 1e-12), EPSILON * np.abs(A).max()

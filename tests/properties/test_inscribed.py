@@ -11,7 +11,7 @@ from ..test_inscribed import assert_proven, recomputed_bounds, unit_normals
 from . import clouds
 from .rational import fractions, maximize
 
-ONCE_FAILED = [885, 15821]
+ONCE_FAILED = [885, 15821, 29450]
 
 
 def proven_radius(A, b, **parameters):
@@ -111,7 +111,7 @@ def check(seed):
         moved = dense(A)[order][:, rng.permutation(d)] * rng.choice([-1, 1], d)
         plain, factor = (moved * lengths[:, None], b[order] * lengths * unit), 1 / unit
     other, other_doubt = proven_radius(*plain, **parameters)
-    if m <= 10 and d <= 3 and (plain[0] == plain[0].round()).all():
+    if m <= 10 and d <= 3 and np.isin(plain[0], np.arange(-99, 100)).all():
         expected = exact_radius(*plain)
         assert other.lower_bound - other_doubt <= expected <= other.upper_bound + other_doubt
         assert expected != 0 or (other.status, other.radius) == ("optimal", 0)

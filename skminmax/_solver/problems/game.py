@@ -266,6 +266,7 @@ class BallGame(Game, Polyhedral):
 
     def scan(self, x: Array, count: int) -> Cuts:
         direction = x / (norm(x) or 1.0)
+        direction /= math.sqrt((direction**2).sum()) or 1.0  # a pairwise sum, which does not drift
         high, block = self._highest(direction, count)
         if high / self.frame.unit < self.upper:
             self.upper, self.point = high / self.frame.unit, direction
