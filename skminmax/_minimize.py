@@ -1,6 +1,7 @@
 """The largest of a user's own smooth convex functions, minimised."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -114,6 +115,8 @@ def minimize_max(
         raise ValueError(f"fun must be callable as fun(x, rows), got {fun!r}.")
     n = check_integer("n", n, 1)
     region, start = _read_domain(domain, x0, radius)
+    if not region.radius:  # a simplex of one point leaves nothing to sample
+        settings = replace(settings, stochastic=False)
     constants = [
         None if value is None else check_number(name, value, 0, closed="left", also="None or ")
         for name, value in (("lipschitz", lipschitz), ("smoothness", smoothness))

@@ -208,7 +208,7 @@ def test_errors_that_cannot_be_squared_are_refused(n_targets, scale):
         MaxLossRegressor(loss="squared_error", oracle="stochastic", eps=0.3, random_state=0),
         MaxLossRegressor(loss=Huber()),
         MaxLossRegressor(loss=Huber(), alpha=0.1),
-        MaxLossRegressor(loss=Huber(), oracle="stochastic", eps=0.3, random_state=0),
+        MaxLossRegressor(loss=Square(), oracle="stochastic", eps=0.3, random_state=0),
     ]
 )
 def test_estimator_check(estimator, check):

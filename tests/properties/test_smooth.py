@@ -20,7 +20,7 @@ from ..smooth_losses import (
 )
 from . import clouds
 
-ONCE_FAILED = [183, 359, 397, 449, 1053, 1069]
+ONCE_FAILED = [183, 359, 397, 449, 1053, 1069, 2037, 2165, 3586, 4081, 4361]
 SETTINGS = [{}, {}, {}, {}, {"eps": 1e-15}, {"eps": 1e-2}, {"r": 1.0}, {"r": 0.2}]
 
 
@@ -132,7 +132,9 @@ def proven_objective(X, y, scale, held, **parameters):
     scale = np.ones(len(y)) if scale is None else scale
     losses = partial(losses_and_slopes, model.loss, y, scale=scale)
     predictions = X @ model.coef_.T + model.intercept_
-    errors = 16 * EPSILON * (np.abs(X) @ np.abs(model.coef_.T) + np.abs(model.intercept_) + abs(y))
+    terms = np.abs(X) @ np.abs(model.coef_.T) + np.abs(model.intercept_) + np.abs(y)
+    # With an intercept, the fit works on rows from which a typical one is subtracted.
+    errors = 16 * EPSILON * np.maximum(terms, model.fit_intercept * np.median(terms, axis=0))
     values, slopes = losses(predictions)
     errors = np.where(slopes.reshape(y.shape) < 0, -errors, errors)
     worst, penalty = values.max(), np.sum((np.sqrt(model.alpha / 2) * model.coef_) ** 2)
