@@ -15,7 +15,7 @@ from ._common.inputs import as_column, check_length, is_dask, refuse_masked
 from ._common.parameters import check_flag, check_number
 from ._common.reports import one_or_each, tabulate
 from ._common.scores import r_squared
-from ._solver import Result, Settings, solve
+from ._solver import Result, Settings, Status, solve
 from ._solver.arrays import Array
 from ._solver.problem import Certificate
 from ._solver.problems.chebyshev import Chebyshev
@@ -136,7 +136,9 @@ class MaxLossRegressor(MultiOutputMixin, RegressorMixin, MinMaxEstimator):
 
             n_problems = 1 if y.ndim == 1 or _is_squared(self.loss) else y.shape[1]
             watch.begin(n_problems, partial(_snapshot, y.ndim))
-            whitening = whiten(rows, fit_intercept, orthogonal=alpha > 0)
+            whitening = whiten(
+                rows, fit_intercept, orthogonal=alpha > 0, deadline=settings.deadline
+            )
             fits, shared_rows = [], rows.rows_read
             for target in range(n_problems):
                 rows.rows_read = shared_rows
@@ -238,8 +240,20 @@ def _is_squared(loss: Any) -> bool:
 
 
 def _solved(problem: Chebyshev | SquaredError | UserLoss, settings: Settings) -> _Fit:
+    if not problem.whitening.complete:
+        return _unproven(problem)
     result = solve(problem, settings)
     return _Fit(problem.point, problem.max_loss, problem.certificate, result)
+
+
+def _unproven(problem: Chebyshev | SquaredError | UserLoss) -> _Fit:
+    """The best constant model, for a fit whose time ran out before it could use the features."""
+    result = solve(problem, Settings())
+    lower, gap = (-np.inf, np.inf) if isinstance(problem, UserLoss) else (0.0, 1.0)
+    history = {**result.history, "lower": np.full(len(result.history["time"]), lower)}
+    result = replace(result, status=Status.MAX_TIME, gap=gap, history=history)
+    nothing = Certificate(np.zeros(0, dtype=np.int64), np.zeros(0))
+    return _Fit(problem.point, problem.max_loss, nothing, result)
 
 
 def _check_loss(loss: Any, residual_scale: Any) -> None:

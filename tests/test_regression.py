@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.exceptions import ConvergenceWarning
 
 from skminmax import MaxLossRegressor
 
@@ -89,3 +90,21 @@ def test_the_best_polynomial_for_a_power_is_chebyshevs():
     t = np.union1d(np.linspace(-1, 1, 5001), np.cos(np.pi * np.arange(17) / 16))
     model = MaxLossRegressor().fit(np.vander(t, 16)[:, :-1], t**16)
     assert_allclose(model.max_loss_, 2.0**-15, rtol=1e-8)
+
+
+@pytest.mark.parametrize("loss", ["absolute_error", "squared_error"])
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize("n_rows", [10, 200])
+def test_time_that_ends_within_the_factorisation_proves_nothing(
+    monkeypatch, loss, fit_intercept, n_rows
+):
+    monkeypatch.setattr("skminmax._solver.whitening.GRACE", -1.0)
+    X = np.random.default_rng(0).random((n_rows, 5))
+    y = X[:, 0] + 1
+    model = MaxLossRegressor(loss=loss, fit_intercept=fit_intercept, max_time=1e-9)
+    with pytest.warns(ConvergenceWarning, match="max_time"):
+        model.fit(X, y)
+    assert not model.converged_ and model.gap_ == 1 and not model.history_["lower"].any()
+    error = np.ptp(y) / 2 if fit_intercept else y.max()
+    assert_allclose(np.abs(model.predict(X) - y).max(), error)
+    assert_allclose(model.max_loss_, error ** (1 if loss == "absolute_error" else 2))

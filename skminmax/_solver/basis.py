@@ -23,11 +23,12 @@ class Basis(NamedTuple):
     error: float
 
 
-def independent_basis(features: Array, targets: Array, offsets: Array) -> Basis:
+def independent_basis(features: Array, targets: Array, offsets: Array, penalised: bool) -> Basis:
     """A basis for these columns, which are triangular, among the coefficients of least norm.
 
     A column counts as dependent if the rounding of its entries, which grows with its offset from
-    the origin, or of this factorisation could account for what it adds to the others.
+    the origin, or of this factorisation could account for what it adds to the others. Least
+    norm gives way where it would cost many digits, or if the norm is `penalised`, nearly all.
     """
     d = features.shape[1]
     tolerance = 32 * EPSILON * math.sqrt(d + 16)
@@ -56,11 +57,9 @@ def independent_basis(features: Array, targets: Array, offsets: Array) -> Basis:
         links[np.abs(links) <= np.minimum(noise, tolerance)[:, None]] = 0.0
         scales = sizes[others] / sizes[basic, None]
         clear = links = links * scales
-        allowed = min(1e-9 + 100 * EPSILON * condition_of(triangle), 0.1)
+        allowed = 0.1 if penalised else min(1e-6 + 100 * EPSILON * condition_of(triangle), 0.1)
         for faint in tolerance * 30.0 ** np.arange(12):
-            span, factor = qr(np.vstack([clear.T, np.eye(rank)]), mode="economic")
-            basis[others] = span[: len(others)] @ solve_triangular(factor, alone, trans="T")
-            basis[basic] = alone - links @ basis[others]
+            basis[others], basis[basic] = _shares(alone, links, clear)
             error = norm(features @ basis - Q[:, :rank])
             if error <= allowed:
                 break
@@ -83,6 +82,19 @@ def condition_of(triangle: Array) -> float:
 def column_norms(matrix: Array) -> Array:
     largest = np.abs(matrix).max(axis=0, initial=1e-300)
     return largest * np.linalg.norm(matrix / largest, axis=0)
+
+
+def _shares(alone: Array, links: Array, clear: Array) -> tuple[Array, Array]:
+    """Solve ``links @ others + basic = alone``, with the least norm if `links` were `clear`."""
+    span, factor = qr(np.vstack([clear.T, np.eye(len(alone))]), mode="economic")
+    shares, count = np.zeros((len(span), len(alone))), links.shape[1]
+    others, basic = shares[:count], shares[count:]
+    for _ in range(2):
+        shares += span @ solve_triangular(factor, alone - clear @ others - basic, trans="T")
+    # A short column would need a large coefficient to make up for mere rounding.
+    missing = alone - links @ others - basic
+    noise = 8 * EPSILON * (np.abs(links) @ np.abs(others) + np.abs(basic))
+    return others, basic + np.where(np.abs(missing) > noise, missing, 0.0)
 
 
 def _ranked(columns: Array, norms: Array, tolerance: float) -> tuple[Array, Array, Array, int]:

@@ -86,6 +86,9 @@ class Problem(ABC):
         """The functions as the stochastic oracle samples them."""
         raise ValueError("The stochastic oracle cannot solve this problem. Use oracle='exact'.")
 
+    def concede(self) -> None:  # noqa: B027
+        """The exact oracle can do no more. Bounds that have not met may still be at rounding."""
+
     @property
     def answer(self) -> float:
         """What `eps` is a fraction of."""

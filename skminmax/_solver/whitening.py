@@ -6,6 +6,8 @@ So every good model lies near the least-squares fit, and that is a regression's 
 
 import math
 import operator
+import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -20,6 +22,8 @@ from .rows import Block, Frame, Rows, find_frame
 from .rows.frame import SAMPLE_ROWS, reject_non_finite
 
 GRAM_CONDITION = 1e4  # a Gram matrix squares this; worse columns get an orthogonal factorisation
+LONG_PRODUCT = 2**31  # multiplications; more go to BLAS, in runs between which Ctrl-C can act
+GRACE = 0.25  # seconds that a factorisation gets even if the time is up
 RUN_ENTRIES = 2**17  # rows are converted and multiplied in runs that stay in cache
 
 
@@ -39,6 +43,11 @@ class Whitening:
     error : float
         A bound on the relative error of the unit variances, and of `least_squares` in units of
         the targets' spread.
+    tilt : float
+        About how far rounding has turned the basis out of the coefficients of least norm.
+    complete : bool
+        False if the time ran out. The basis then spans the constant models alone, and no lower
+        bound on those holds for the others.
     spread : array
         The root mean square of each shifted, scaled and weighted target.
     """
@@ -51,30 +60,38 @@ class Whitening:
     factor_unit: float
     spread: Array
     error: float
+    tilt: float
+    complete: bool
 
     def rows(self, points: Matrix) -> Array:
         """``[p, 1] @ basis`` for each row p of these points in the frame."""
         if sp.issparse(points):
             return points @ self.basis[:-1] + self.basis[-1]
+        if len(points) * self.basis.size > LONG_PRODUCT:
+            runs = np.array_split(points, 1 + len(points) * self.basis.size // LONG_PRODUCT)
+            return np.concatenate([run @ self.basis[:-1] + self.basis[-1] for run in runs])
         columns = np.ascontiguousarray(self.basis[:-1].T)
         rows = cross_products(points, np.arange(len(points)), columns, np.arange(len(columns)))
         rows += self.basis[-1]
         return rows
 
 
-def whiten(rows: Rows, fit_intercept: bool, *, orthogonal: bool = False) -> Whitening:
+def whiten(
+    rows: Rows, fit_intercept: bool, *, orthogonal: bool = False, deadline: float | None = None
+) -> Whitening:
     """Whiten the rows, whose side array "target" is 2-D, in one pass or, if need be, in two.
 
     With `orthogonal`, the coefficients of different coordinates are orthogonal as well, so that
-    a penalty on their norm is diagonal.
+    a penalty on their norm is diagonal. `deadline` is a value of `time.monotonic`.
     """
     sample = rows.sample(SAMPLE_ROWS)
     frame = find_frame(rows, sample, center=fit_intercept)
-    low, high, factor = rows.reduce(_ranges, _wider_ranges)
-    rows.rows_read -= rows.n_rows  # that read the side arrays alone
+    low, high, factor = rows.reduce_side(_ranges, _wider_ranges)
     target_shift = np.median(sample.side["target"], axis=0) if fit_intercept else 0.0 * low
     extents = np.maximum(high - target_shift, target_shift - low)
-    layout = _Layout(frame, target_shift, np.array([*map(unit_for, extents)]), unit_for(factor))
+    left = math.inf if deadline is None else max(deadline - time.monotonic(), GRACE)
+    units = np.array([*map(unit_for, extents)]), unit_for(factor)
+    layout = _Layout(frame, target_shift, *units, time.time() + left)
 
     n, d, first = rows.n_rows, rows.n_features, int(fit_intercept)
     width = 1 + d + len(low)
@@ -85,8 +102,12 @@ def whiten(rows: Rows, fit_intercept: bool, *, orthogonal: bool = False) -> Whit
     )
     triangle = _cholesky_factor(rows, layout, sample, first) if n > 2 * width else None
     power = 1 if triangle is None else 2
+    if triangle is None and not layout.is_late:
+        triangle = rows.reduce(partial(_qr_factor, layout, first), partial(_both, _stack_factors))
+    complete = triangle is not None
     if triangle is None:
-        triangle = rows.reduce(partial(_qr_factor, layout, first), _stack_factors)
+        sides = rows.reduce_side(partial(_side_factor, layout, first), _stack_factors)
+        triangle = np.insert(sides, [first] * d, 0.0, axis=1)
     triangle = triangle / math.sqrt(n)
 
     # The column of ones comes first, so the rows after the first describe the centred data.
@@ -94,7 +115,7 @@ def whiten(rows: Rows, fit_intercept: bool, *, orthogonal: bool = False) -> Whit
     size = triangle[0, 0] if fit_intercept else 0.0
     means = triangle[0, 1:] / size if fit_intercept else np.zeros(width - 1)
     offsets = np.abs(size * (means[:d] + frame.shift * frame.unit))
-    found = independent_basis(features, targets, offsets)
+    found = independent_basis(features, targets, offsets, orthogonal)
     if orthogonal and found.fit.size:
         found = orthogonal_basis(found)
     basis, fit, condition, drift = found
@@ -107,9 +128,8 @@ def whiten(rows: Rows, fit_intercept: bool, *, orthogonal: bool = False) -> Whit
         basis, fit = np.zeros((d + 1, 1)), np.zeros((1, len(low)))
     spread = column_norms(triangle[:, first + d :])
     error = min(16 * EPSILON * math.sqrt(width) * condition**power + drift, 1.0)
-    return Whitening(
-        frame, basis, fit, target_shift, layout.target_unit, layout.factor_unit, spread, error
-    )
+    tilt = min(EPSILON * condition, 1.0) if len(found.fit) < d else 0.0
+    return Whitening(frame, basis, fit, target_shift, *units, spread, error, tilt, complete)
 
 
 @dataclass(frozen=True)
@@ -120,6 +140,11 @@ class _Layout:
     target_shift: Array
     target_unit: Array
     factor_unit: float
+    end: float  # by the wall clock, which workers on other machines share
+
+    @property
+    def is_late(self) -> bool:
+        return time.time() > self.end
 
     def parts(self, block: Block) -> tuple[Array, Matrix, Array]:
         units, others = self.sides(block)
@@ -153,7 +178,10 @@ def _cholesky_factor(rows: Rows, layout: _Layout, sample: Block, first: int) -> 
     extents = column_extents(layout.parts(sample)[1])
     if ((extents > 0) & (extents < 1e-100)).any():
         return None
-    products = rows.reduce(partial(_gram, layout), operator.add)[1 - first :, 1 - first :]
+    products = rows.reduce(partial(_gram, layout), partial(_both, operator.add))
+    if products is None:
+        return None
+    products = products[1 - first :, 1 - first :]
     sizes = np.sqrt(np.diag(products))
     inputs = np.flatnonzero(sizes[: first + rows.n_features] > 0)
     if not len(inputs):
@@ -170,7 +198,9 @@ def _cholesky_factor(rows: Rows, layout: _Layout, sample: Block, first: int) -> 
     return triangle
 
 
-def _gram(layout: _Layout, block: Block) -> Array:
+def _gram(layout: _Layout, block: Block) -> Array | None:
+    if layout.is_late:
+        return None
     with np.errstate(over="ignore", invalid="ignore"):
         products = block.moments(layout.frame.shift, *layout.sides(block))
     if not np.isfinite(products).all():
@@ -180,16 +210,27 @@ def _gram(layout: _Layout, block: Block) -> Array:
     return products[order][:, order]
 
 
-def _qr_factor(layout: _Layout, first: int, block: Block) -> Array:
+def _qr_factor(layout: _Layout, first: int, block: Block) -> Array | None:
     width = first + block.X.shape[1] + len(layout.target_unit)
     triangle = np.zeros((0, width))
     for run in block.split(max(RUN_ENTRIES // (4 * width), 2 * width)):
+        if layout.is_late:
+            return None
         with np.errstate(over="ignore", invalid="ignore"):
             columns = np.hstack([to_dense(part) for part in layout.parts(run)[1 - first :]])
         if not np.isfinite(columns).all():
             reject_non_finite(run)
         triangle = _stack_factors(triangle, columns)
     return triangle
+
+
+def _side_factor(layout: _Layout, first: int, block: Block) -> Array:
+    columns = layout.sides(block)[1][:, 1 - first :]
+    return _stack_factors(columns[:0], columns)
+
+
+def _both(merge: Callable[[Array, Array], Array], a: Array | None, b: Array | None) -> Array | None:
+    return None if a is None or b is None else merge(a, b)
 
 
 def _stack_factors(top: Array, bottom: Array) -> Array:

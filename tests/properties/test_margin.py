@@ -11,7 +11,7 @@ from skminmax import HardMarginSVM, NotSeparableError
 from . import clouds
 from .rational import EPSILON, fractions, integers, maximize, root
 
-ONCE_FAILED = [2, 1654]
+ONCE_FAILED = [2, 1654, 1811, 1993, 2298]
 
 
 def difference_of_means(X, signs, weights, fit_intercept):
@@ -97,7 +97,7 @@ def check(seed):
     rng, X, signs, parameters = problem(seed)
     lower, upper = proven_margin(X, signs, clouds.stored(rng, X), **parameters)
     (n, d), fit_intercept = X.shape, parameters["fit_intercept"]
-    if n <= 12 and d <= 4 and np.abs(X).max() < 100 and (X == X.round()).all():
+    if n <= 12 and d <= 4 and np.abs(X).max() < 100 and not (X % 1).any():
         assert (lower > 0) == is_separable(X, signs, fit_intercept)
 
     order, scale = clouds.reordered(rng, n), rng.choice([1, 3, 1e-7])

@@ -8,7 +8,7 @@ from skminmax import MaxLossRegressor
 from . import clouds
 from .rational import EPSILON, fractions, integers, maximize
 
-ONCE_FAILED = [10, 14, 95, 192, 253, 473, 475, 535, 1602, 1765]
+ONCE_FAILED = [10, 14, 95, 192, 253, 473, 475, 535, 1602, 1693, 1765, 2211, 2441, 2686, 3008]
 
 
 def proven_objective(X, y, scale, held, **parameters):
@@ -80,7 +80,7 @@ def check(seed):
     objective, doubt = proven_objective(X, y, scale, clouds.stored(rng, X), **parameters)
     n, d = X.shape
     # Columns that only rounding tells apart count as dependent, which exact arithmetic would not.
-    is_whole = np.abs(X).max() < 1e6 and (X == X.round()).all()
+    is_whole = np.abs(X).max() < 1e6 and not (X % 1).any()
     if n <= 12 and d <= 4 and is_whole and "alpha" not in parameters:
         assert abs(objective - least_loss(X, y, scale, parameters["fit_intercept"])) <= doubt
 

@@ -56,7 +56,10 @@ class ExactOracle(Oracle):
         return Answer(z, z, self._damping)
 
     def review(self, point: Array, weight: float) -> bool:
-        return not self._reached_minimum and weight < LAST_WEIGHT * self._first_weight
+        goes_on = not self._reached_minimum and weight < LAST_WEIGHT * self._first_weight
+        if not (goes_on or self._monitor.proven() or self._monitor.interrupted()):
+            self._problem.concede()
+        return goes_on
 
     def finish(self) -> None:
         if not self._reached_minimum:

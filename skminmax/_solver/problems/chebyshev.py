@@ -110,7 +110,9 @@ class Chebyshev(Tied):
                 multiply(abs(points), np.abs(coef)) / frame.unit + np.abs(frame.shift * coef).sum()
             )
             terms += abs(level) + np.abs(worst.block.side["target"][:, target])
-            self.rounding = 2 * EPSILON * (float((terms * _factors(worst.block)).max()) + objective)
+            largest = max(float((terms * _factors(worst.block)).max()), self.data_scale)
+            self.rounding = 2 * EPSILON * (largest + objective)
+            self.rounding += whitening.tilt**2 * (objective - loss)
         return self._cuts(worst.block, points, x)
 
     def certify(self, keys: Array, weights: Array, slope: Array, offset: float) -> None:

@@ -10,8 +10,8 @@ from ..domain import Ball
 from ..exact import Cuts, Polyhedral, WorkingSet
 from ..kernels.passes import class_shortfalls
 from ..monitor import Monitor
-from ..problem import Certificate, LinearForm
-from ..rows import Block, Rows, find_frame, find_worst
+from ..problem import ROUNDING_SLACK, Certificate, LinearForm
+from ..rows import Block, Frame, Rows, find_frame, find_worst
 
 SAMPLE_PER_CLASS = 64
 
@@ -38,7 +38,7 @@ class HardMargin(Polyhedral):
         self._extents = column_extents(self._first.slopes)
         self._margin = -math.inf  # of the best plane, in the frame
         self._offset = 0.0  # of that plane, in the frame
-        self._primal_rounding = self._dual_rounding = 0.0
+        self._primal_rounding = self._dual_rounding = self._coarse_rounding = 0.0
         self._witness = False
         self._support = self._first
 
@@ -76,7 +76,14 @@ class HardMargin(Polyhedral):
 
     @property
     def at_rounding_level(self) -> bool:
-        return self._witness or super().at_rounding_level
+        conceded = abs(self.upper - self.lower) <= self._coarse_rounding
+        return self._witness or conceded or super().at_rounding_level
+
+    def concede(self) -> None:
+        # `rounding` follows the support, column by column. A solve is only sure to resolve the
+        # rounding of the longest row.
+        radius = math.sqrt(self.rows.reduce(partial(_longest_square, self.frame), max))
+        self._coarse_rounding = ROUNDING_SLACK * EPSILON * radius / self.frame.unit
 
     def is_solved(self, eps: float) -> bool:
         return self._witness or (self.separable and super().is_solved(eps))
@@ -166,6 +173,10 @@ class HardMargin(Polyhedral):
 
     def _update_rounding(self) -> None:
         self.rounding = self._primal_rounding + self._dual_rounding
+
+
+def _longest_square(frame: Frame, block: Block) -> float:
+    return float(block.squared_distances(frame.shift, frame.unit).max())
 
 
 def _shortfalls(vector: Array, shift: Array, intercept: float, block: Block) -> tuple[Array, Array]:
