@@ -55,7 +55,7 @@ class WorkingSet(Model):
         values = self.cuts.values(x)
         levels = self._levels(values)
         violated = _count_violated(found, x, levels)
-        if self._brakes:
+        if self._brakes and not self.problem.is_solved(0.0):
             at_vertex = np.count_nonzero(self.weights) > len(x)
             self._brakes = self._brakes[1:] if violated and not at_vertex else []
             self._take(found, levels[self.cuts.groups] - values)
@@ -63,7 +63,7 @@ class WorkingSet(Model):
         if self.problem.is_solved(self.monitor.eps):
             self._finishing_rounds -= 1
             few = violated <= 4 + np.count_nonzero(self.weights) // 8
-            if self._finishing_rounds < 0 or not (few and self._exact):
+            if self.problem.is_zero or self._finishing_rounds < 0 or not (few and self._exact):
                 return False
         if not violated:
             finest = self._accuracy == 0

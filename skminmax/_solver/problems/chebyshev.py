@@ -80,6 +80,10 @@ class Chebyshev(Tied):
     def passes(self) -> float:
         return self.rows.passes
 
+    def is_solved(self, eps: float) -> bool:
+        # On many columns, levelling the rounding errors of a perfect fit takes endless pivots.
+        return super().is_solved(eps) or (len(self.best) >= BRAKING_WIDTH and self.is_zero)
+
     def first_cuts(self, count: int) -> Cuts:
         floor = Cuts.in_one_group(np.array([FLOOR]), np.zeros((1, len(self.best))), np.zeros(1))
         cuts = self.scan(self._start, max(count, 4 * len(self.best)))

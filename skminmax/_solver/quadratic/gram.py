@@ -89,9 +89,10 @@ def _refined(program: Program, method: GramSet, weights: Array) -> Solution:
         ):
             point = point if program.offsets.any() else np.zeros_like(point)
         values = multiply(program.slopes, point) + program.offsets
-        levels = np.bincount(members, (weights * values)[rows], n_groups + 1)
-        levels[0], levels[1:] = 0.0, levels[1:] / program.totals
-        values -= levels[groups + 1]
+        for _ in range(2):  # the second round removes the rounding of the first one's long sum
+            levels = np.bincount(members, (weights * values)[rows], n_groups + 1)
+            levels[0], levels[1:] = 0.0, levels[1:] / program.totals
+            values -= levels[groups + 1]
         size = np.einsum("i,i", extents, np.abs(point)) + np.abs(program.offsets[rows]).max()
         error = np.abs(values[rows]).max()
         if error <= 4 * EPSILON * size:
