@@ -127,7 +127,7 @@ def norm(vector: Array) -> float:
     if largest == 0 or not math.isfinite(largest):
         return largest
     scaled = vector.ravel() / largest
-    return largest * math.sqrt(np.einsum("i,i", scaled, scaled))
+    return largest * math.sqrt((scaled * scaled).sum())
 
 
 def unit_for(magnitude: float) -> float:
