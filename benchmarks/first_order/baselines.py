@@ -91,7 +91,8 @@ def mirror_prox(game: Referee, balance: float = 8.0, growth: float = 1.3) -> Non
         level, weights = softmax(logs + balance * step * half_values)
         # Mirror prox's guarantee holds for any step at which this is at most zero.
         excess = step * half_gradient @ (half_x - next_x) - (next_x - x) @ (next_x - x) / 2
-        excess += level / balance - step * half_weights @ half_values
+        # A long product in BLAS would wake its threads, which then hold up those of the passes.
+        excess += level / balance - step * np.einsum("i,i", half_weights, half_values)
         if excess > 1e-14:
             step /= 2
             continue
@@ -128,7 +129,7 @@ def stochastic_primal_dual(game: Referee, step: float = 4.0, balance: float = 4.
 
 
 def variance_reduced(
-    game: Referee, pull: float = 1.0, inner: int = 30, balance: float = 64.0
+    game: Referee, pull: float = 4.0, inner: int = 15, balance: float = 1024.0
 ) -> None:
     """The mirror prox of Carmon, Jin, Sidford and Tian, which samples from differences.
 

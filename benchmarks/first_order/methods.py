@@ -97,7 +97,7 @@ def exact(A, target, seconds) -> Run:
     return framework(ExactOracle, A, target, seconds)
 
 
-def small_ball(A, target, seconds, size=8.0) -> Run:
+def small_ball(A, target, seconds, size=4.0) -> Run:
     """The radius is `size` times the target."""
     return framework(SmallBallOracle, A, target, seconds, r=min(1.0, size * target))
 
@@ -136,9 +136,9 @@ GRIDS = {
     "subgradient": {"step": [0.5, 1, 2, 4, 8], "power": [0.5, 0.75, 1]},
     "stochastic primal-dual": {"step": [2, 4, 8], "balance": [1, 4, 16]},
     "variance-reduced mirror prox": {
-        "pull": [0.5, 1, 2],
-        "inner": [15, 30, 60],
-        "balance": [16, 64, 256],
+        "pull": [1, 2, 4],
+        "inner": [8, 15, 30],
+        "balance": [64, 256, 1024],
     },
     "small ball": {"size": [1, 2, 4, 8, 16]},
 }

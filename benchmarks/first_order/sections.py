@@ -3,7 +3,7 @@
 import itertools
 import time
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -115,8 +115,9 @@ def exponents(options: Options) -> Table:
     runs = [options.ours(A, target, r=r) for r in radii]
     in_r = fit("r", radii, runs, target, "calls", "-2/3")
     fit("r", radii, runs, target, "steps", "0")
-    sizes = [len(options.game) // share for share in (40, 10, 3, 1)]
-    runs = [options.ours(options.game[:n], target) for n in sizes]
+    # Whole copies keep the game the same. One more call nearly doubles the steps: use more seeds.
+    sizes = [copies * len(A) for copies in (1, 2, 5, 10)]
+    runs = [replace(options, seeds=5 * options.seeds).ours(options.game[:n], target) for n in sizes]
     in_n = {name: fit("n", sizes, runs, target, name, "0") for name in ("calls", "steps", "passes")}
     gaps = target * np.array([2, 1] if options.tiny else [4, 2, 1, 0.5, 0.25, 0.125])
     runs = [options.ours(A, gap) for gap in gaps]
@@ -241,7 +242,7 @@ def tuning(options: Options) -> Table:
         for choice in choices:
             runs.append(BASELINES[name](A, target, cap, **choice))
             if runs[-1].gap <= target:
-                cap = min(cap, 1.5 * runs[-1].seconds)
+                cap = min(cap, (3 if name in EXACT_GRADIENT else 1.5) * runs[-1].seconds)
         costs = [run.passes if name in EXACT_GRADIENT else run.seconds for run in runs]
         best = np.lexsort([costs, [max(run.gap, target) for run in runs]])[0]
         chosen = ", ".join(f"{key}={value}" for key, value in choices[best].items())
