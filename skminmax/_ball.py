@@ -124,7 +124,7 @@ class MinimumEnclosingBall(MinMaxEstimator):
             with watch.problem() as watched:
                 problem = SoftBall(rows, fraction) if fraction else EnclosingBall(rows)
                 result = solve(problem, watched)
-            vars(self).update(_ball_attributes(problem))
+            self.__dict__.update(_ball_attributes(problem))
             certificate = (
                 soft_certificate(problem) if isinstance(problem, SoftBall) else problem.certificate
             )

@@ -145,7 +145,7 @@ class MaxLossRegressor(MultiOutputMixin, RegressorMixin, MinMaxEstimator):
                 with watch.problem(target, f"target {target}") as watched:
                     fits.append(_fit_target(self.loss, rows, whitening, target, alpha, watched))
 
-            vars(self).update(_model_attributes(y.ndim, np.vstack([fit.models for fit in fits])))
+            self.__dict__.update(_model_attributes(y.ndim, np.vstack([fit.models for fit in fits])))
             self.support_, dual_coef = tabulate([fit.certificate for fit in fits])
             self.dual_coef_ = dual_coef[0] if len(fits) == 1 else dual_coef
             self.max_loss_ = one_or_each([fit.max_loss for fit in fits])

@@ -258,7 +258,9 @@ class HardMarginSVM(ClassifierMixin, MinMaxEstimator):
             _give_verdict(verdict, lambda: self.overlap_weights_[failed[0]].toarray()[0], task)
         self.support_, self.dual_coef_ = tabulate([plane.certificate for plane in planes])
         labels = rows.side_at("label", self.support_)
-        self.dual_coef_[labels == np.array(pairs)[:, 1:]] *= -1
+        for row, found, (_, negative) in zip(self.dual_coef_, planes, pairs, strict=True):
+            used = np.searchsorted(self.support_, found.certificate.ids)
+            row[used[labels[used] == negative]] *= -1
         return planes
 
     def _fit_joint(self, table: Table, rows: Rows, task: Task, watch: Watch) -> list[Planes]:
