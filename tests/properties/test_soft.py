@@ -18,7 +18,7 @@ from . import clouds
 from .rational import EPSILON
 from .test_joint import classes, exact_leads, exact_pull, weights_against
 
-ONCE_FAILED = []
+ONCE_FAILED = [845]
 
 
 def as_if_large(hessian=0):
@@ -124,7 +124,7 @@ def proven_objective(X, y, weights, held, **parameters):
         assert not svm.converged_
         spread = norm(np.abs(X - X[0] * svm.fit_intercept).max(axis=0))
         assert np.sqrt(costs.sum() * y.max()) * np.sqrt(costs.max() / costs.min()) * spread > 1e8
-    return lower, found
+    return lower, found * (1 + svm.gap_)
 
 
 def margin_problem(rng):
