@@ -115,7 +115,7 @@ def minimize_max(
         raise ValueError(f"fun must be callable as fun(x, rows), got {fun!r}.")
     n = check_integer("n", n, 1)
     region, start = _read_domain(domain, x0, radius)
-    if not region.radius:  # a simplex of one point leaves nothing to sample
+    if domain == "simplex" and len(start) == 1:  # one point leaves nothing to sample
         settings = replace(settings, stochastic=False)
     constants = [
         None if value is None else check_number(name, value, 0, closed="left", also="None or ")

@@ -1,6 +1,7 @@
 """The linear model whose largest loss is least, for a smooth convex loss of the user's."""
 
 import math
+import operator
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -43,7 +44,6 @@ class UserLoss(LinearModel):
         self._target, self._shift = target, float(shift)
         self._loss = Loss(loss, 1 / scale if whitening.spread[target] else abs(self._shift) or 1.0)
         self._bounded_at: float | None = None
-        self._steepness = 0.0
         last = whitening.basis[:, -1:]
         self._has_intercept = bool(last[-1].any() and not last[:-1].any())
 
@@ -119,29 +119,21 @@ class UserLoss(LinearModel):
         self.doubt = self._loss.check(targets[:, 0], self._in_user_units(predictions), self._size)
         self.rounding += self.doubt
         self.resolution += EPSILON * abs(self._shift) * self._scale
-        steepness = norm(self.tangents(self.best, highest).gradients[0])
-        fell = self._bounded_at is None or self._bounded_at - self.upper > self.answer
-        if fell or (self._alpha and 16 * steepness < self._steepness):
-            self._bound_minimiser(steepness)
-        if self.is_zero:
-            # A loss that rounds to zero nearby leaves a ball over which a rounded slope counts.
-            bend = float(self.bends(targets, predictions).max())
-            self.rounding += bend * self.resolution * self.reach
-
-    def _bound_minimiser(self, steepness: float) -> None:
-        """Shrink `bound`, given the length of the highest function's gradient."""
+        if self._bounded_at is not None and self._bounded_at - self.upper <= self.answer:
+            return
+        slope = self.tangents(self.best, highest).gradients[0]
         radius = self._radius_by_intervals()
         if self._alpha and radius < math.inf:
             # The stretched coordinates add the penalty's own measure of the distance, and by
             # strong convexity its square is at most the slope times the whole distance.
-            radius += steepness / self._stiffness
+            radius += norm(slope) / self._stiffness
         elif self._alpha:
             radius = self._radius_by_penalty()
         if self._bounded_at is None and not radius < math.inf:
             raise ValueError(NO_MINIMISER + self._advice())
         if self._bounded_at is None or radius < self.reach:
             self.bound = Ball(self.best, radius)
-        self._bounded_at, self._steepness = self.upper, steepness
+        self._bounded_at = self.upper
 
     def _advice(self) -> str:
         if self._alpha:
@@ -160,8 +152,8 @@ class UserLoss(LinearModel):
         squares, unbounded = self.rows.reduce(partial(_sum_widths, widths, self._scale), add_parts)
         n, error, least = self.rows.n_rows, self.whitening.error, 1.0
         if unbounded and self._width:
-            task = partial(_bounded_gram, widths, self.whitening)
-            least = np.linalg.eigvalsh(self.rows.reduce(task, np.add) / n)[0] - 1e-10
+            task: Callable[[Block], Array] = partial(_bounded_gram, widths, self.whitening)
+            least = np.linalg.eigvalsh(self.rows.reduce(task, operator.add) / n)[0] - 1e-10
         return math.sqrt(squares / n / least) * (1 + error) if least > 0 else math.inf
 
     def _radius_by_penalty(self) -> float:
