@@ -30,7 +30,7 @@ def take_rows(matrix: Matrix, rows: Array, more: Matrix | None = None) -> Matrix
     zeros, ones = np.zeros(matrix.shape[1]), np.ones(len(out))
     if len(rows):
         passes.gather(matrix, rows, zeros, ones, out[: len(rows)])
-    if len(out) > len(rows):
+    if more is not None and len(out) > len(rows):
         passes.gather(more, None, zeros, ones, out[len(rows) :])
     return out
 

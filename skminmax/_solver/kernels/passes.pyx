@@ -198,15 +198,24 @@ cdef inline double sum_error(double a, double b, double total) noexcept nogil:
     return (a - (total - part)) + (b - part)
 
 
+cdef inline double sum_of(const double *values, Py_ssize_t first, Py_ssize_t end) noexcept nogil:
+    cdef double total = 0
+    cdef Py_ssize_t i
+    for i in range(first, end):
+        total += values[i]
+    return total
+
+
 def sparse_distances(const real[::1] data, const integer[::1] columns, const integer[::1] starts,
                      const int64_t[::1] index, const double[::1] center,
                      const double[::1] squares, double unit, double[::1] out):
     """out = (((X[index] - center) * unit) ** 2).sum(axis=1), given squares = (center * unit)**2.
 
     The columns that a row lacks contribute all the squares less those of the columns that it
-    has. Both sums are compensated, so that a centre far from the origin cancels cleanly.
+    has. Both sums are compensated, so that a centre far from the origin cancels cleanly. Where
+    even that has too few digits, the squares of the lacking columns are added one by one.
     """
-    cdef Py_ssize_t n = out.shape[0], i, row, at
+    cdef Py_ssize_t n = out.shape[0], i, row, at, column
     cdef bint subset = index is not None
     cdef int threads = thread_count(4 * n * data.shape[0] // starts.shape[0])
     cdef double all_high = 0, all_low = 0, high, low, stored, total, difference
@@ -225,7 +234,15 @@ def sparse_distances(const real[::1] data, const integer[::1] columns, const int
             total = high + squares[columns[at]]
             low = low + sum_error(high, squares[columns[at]], total)
             high = total
-        out[i] = stored + max(0.0, (all_high - high) + (all_low - low))
+        total = max(0.0, (all_high - high) + (all_low - low))
+        if stored + total < 1e-14 * all_high:
+            total = 0
+            column = 0
+            for at in range(starts[row], starts[row + 1]):
+                total = total + sum_of(&squares[0], column, columns[at])
+                column = columns[at] + 1
+            total = total + sum_of(&squares[0], column, squares.shape[0])
+        out[i] = stored + total
 
 
 def sparse_combine(const real[::1] data, const integer[::1] columns, const integer[::1] starts,
