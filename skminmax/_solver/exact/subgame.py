@@ -89,13 +89,7 @@ class Subgame(Model):
         slopes = self._problem.submatrix(rows, columns, self._monitor.interrupted)
         self._sparse = sp.issparse(slopes)
         conditions = Conditions(
-            slopes,
-            question.offsets[rows],
-            np.zeros(len(rows), dtype=np.int8),
-            np.ones(1),
-            question.linear[columns],
-            question.curvature,
-            on_simplex=True,
+            slopes, question.offsets[rows], question.linear[columns], question.curvature
         )
         if not self._monitor.interrupted():
             point, weights = self._solve(conditions, self._point[columns], self._weights[rows])

@@ -19,90 +19,82 @@ TOLERANCE = 4 * EPSILON  # relative to the terms that cancel in a condition
 
 @dataclass(frozen=True)
 class Pair:
-    """A primal point z with its levels u, and dual weights w with the simplex's multiplier v."""
+    """A primal point z with its level u, and dual weights w with the simplex's multiplier v."""
 
     point: Array
-    levels: Array
+    level: float
     weights: Array
-    floor: Array
+    floor: float
+
+    @property
+    def variables(self) -> Array:
+        """All that may not be negative: the weights, and then the point."""
+        return np.concatenate([self.weights, self.point])
+
+    @property
+    def shortfalls(self) -> tuple[float, float]:
+        """What the point and the weights lack of summing to 1."""
+        return 1 - self.point.sum(), 1 - self.weights.sum()
+
+    def moved(self, move: Pair, primal: float = 1.0, dual: float = 1.0) -> Pair:
+        """The pair after these shares of the move's primal and dual halves."""
+        return Pair(
+            self.point + primal * move.point,
+            self.level + primal * move.level,
+            self.weights + dual * move.weights,
+            self.floor + dual * move.floor,
+        )
 
 
 @dataclass(frozen=True)
 class Conditions:
-    """A `Program` without caps, whose ``|z|^2 / 2`` is multiplied by `curvature`.
+    """Minimise ``max(slopes @ z + offsets) + linear @ z + curvature * |z|^2 / 2`` on the simplex.
 
-    If `on_simplex`, z is a probability vector, there is one group, and the curvature may be 0.
+    The slopes are of about unit size, and the curvature may be 0.
     """
 
     slopes: Matrix
     offsets: Array
-    groups: Array
-    totals: Array
     linear: Array
-    curvature: float = 1.0
-    on_simplex: bool = False
-
-    @cached_property
-    def members(self) -> Array:
-        """A column for each group, which marks its rows."""
-        return (self.groups[:, None] == np.arange(len(self.totals))).astype(np.float64)
-
-    @cached_property
-    def ones(self) -> Array:
-        """A column of ones on the simplex, and else no column."""
-        return np.ones((len(self.linear), int(self.on_simplex)))
-
-    def saddle(self, interrupted: Interrupt) -> Saddle:
-        return Saddle(self.slopes, self.members, self.ones, interrupted)
+    curvature: float
 
     def slacks(self, pair: Pair) -> Array:
-        """How far each row is below its level. It is 0 where the row has weight."""
-        return self.members @ pair.levels - times(self.slopes, pair.point) - self.offsets
+        """How far each row is below the level. It is 0 where the row has weight."""
+        return pair.level - times(self.slopes, pair.point) - self.offsets
 
     def costs(self, pair: Pair) -> Array:
-        """The Lagrangian's gradient. It is 0, or at least 0 where z meets a bound."""
+        """The Lagrangian's gradient. It is 0 where z is positive, and at least 0 elsewhere."""
         gradient = times(self.slopes.T, pair.weights) + self.linear + self.curvature * pair.point
-        return gradient - pair.floor.sum()
-
-    def shortfalls(self, pair: Pair) -> tuple[Array, Array]:
-        """What the point and the weights lack of their sums."""
-        return 1 - pair.point @ self.ones, self.totals - pair.weights @ self.members
+        return gradient - pair.floor
 
     def noise(self, pair: Pair) -> tuple[Array, Array]:
         """What rounding can leave in the slacks and in the costs."""
         sizes, point = self._sizes, np.abs(pair.point)
-        rows = times(sizes, point) + np.abs(self.offsets) + self.members @ np.abs(pair.levels)
+        rows = times(sizes, point) + np.abs(self.offsets) + abs(pair.level)
         columns = times(sizes.T, np.abs(pair.weights)) + np.abs(self.linear)
-        columns += self.curvature * point + np.abs(pair.floor).sum()
+        columns += self.curvature * point + abs(pair.floor)
         return TOLERANCE * rows, TOLERANCE * columns
 
     def hold(self, pair: Pair) -> bool:
         """Whether the pair, whose sums are right, is optimal up to rounding."""
-        if pair.weights.min() < 0 or (self.on_simplex and pair.point.min() < 0):
+        if pair.variables.min() < 0:
             return False
         slacks, costs = self.slacks(pair), self.costs(pair)
         row_noise, column_noise = self.noise(pair)
         slacks[pair.weights > 0] = -np.abs(slacks[pair.weights > 0])
-        free = pair.point > 0 if self.on_simplex else slice(None)
-        costs[free] = -np.abs(costs[free])
+        costs[pair.point > 0] = -np.abs(costs[pair.point > 0])
         return bool((slacks >= -row_noise).all() and (costs >= -column_noise).all())
 
     def finish(
         self, near: Pair, rows: Array, columns: Array, interrupted: Interrupt
     ) -> Pair | None:
         """The optimal pair in which only these rows and columns are used, if there is one."""
-        if not (len(rows) and len(columns) and self.members[rows].any(axis=0).all()):
+        if not (len(rows) and len(columns)):
             return None
         slopes = self.slopes[rows]
         if len(columns) < len(self.linear):
             slopes = slopes[:, columns] if sp.issparse(slopes) else slopes.take(columns, axis=1)
-        active = replace(
-            self,
-            slopes=slopes,
-            offsets=self.offsets[rows],
-            groups=self.groups[rows],
-            linear=self.linear[columns],
-        )
+        active = Conditions(slopes, self.offsets[rows], self.linear[columns], self.curvature)
         start = replace(near, point=near.point[columns], weights=near.weights[rows])
         tight = active._make_tight(start, interrupted)
         if tight is None:
@@ -125,28 +117,23 @@ class Conditions:
         m, d = self.slopes.shape
         square = REGULARISATION * (squared_norms(self.slopes).sum() / min(m, d) or 1.0)
         stiffness = self.curvature or np.sqrt(square)
-        saddle = self.saddle(interrupted)
+        saddle = Saddle(self.slopes, interrupted)
         if not saddle.factor(np.full(d, stiffness), np.full(m, square / stiffness)):
             return None
         last = np.inf
         for _ in range(REFINEMENTS):
-            slacks, costs, (mass, totals) = (
-                self.slacks(pair),
-                self.costs(pair),
-                self.shortfalls(pair),
-            )
+            slacks, costs, (mass, total) = self.slacks(pair), self.costs(pair), pair.shortfalls
             row_noise, column_noise = self.noise(pair)
-            dual_error = max(_ratio(costs, column_noise), _ratio(totals, TOLERANCE * self.totals))
-            error = max(_ratio(slacks, row_noise), _ratio(mass, TOLERANCE), dual_error)
+            dual_error = max(_ratio(costs, column_noise), abs(total) / TOLERANCE)
+            error = max(_ratio(slacks, row_noise), abs(mass) / TOLERANCE, dual_error)
             if error <= 0.5 or last / 2 < error <= 1:
                 return pair
             last = error
             if dual_error <= 0.5:  # with little curvature, chasing rounding would move z far
-                costs, totals = 0 * costs, 0 * totals
-            z, u, w, v = saddle.solve(-costs, slacks, mass, totals)
-            pair = Pair(pair.point + z, pair.levels + u, pair.weights + w, pair.floor + v)
+                costs, total = 0 * costs, 0.0
+            pair = pair.moved(Pair(*saddle.solve(-costs, slacks, mass, total)))
         return None
 
 
-def _ratio(residuals: Array, noise: Array | float) -> float:
-    return float(np.max(np.abs(residuals) / (noise + 1e-300), initial=0.0))
+def _ratio(residuals: Array, noise: Array) -> float:
+    return float(np.max(np.abs(residuals) / (noise + 1e-300)))

@@ -33,30 +33,29 @@ def factor_entries(m: int, d: int, sparse: bool) -> float:
 
 
 class Saddle:
-    """Solves, for a fixed S, E and P and for changing positive diagonals H and D,
+    """Solves, for a fixed S and for changing positive diagonals H and D,
 
-        H z + S.T w - P v = a,      P.T z = c,
-        S z - D w   - E u = b,      E.T w = d.
+        H z + S.T w - v = a,      sum(z) = c,
+        S z - D w   - u = b,      sum(w) = d,
 
-    E and P have a column for each sum that is fixed, and there are at most two. The system keeps
-    its form if rows and columns trade places, so the longer side is eliminated.
+    where u and v are numbers. The system keeps its form if rows and columns trade places, so the
+    longer side is eliminated.
     """
 
-    def __init__(self, S: Matrix, E: Array, P: Array, interrupted: Interrupt) -> None:
+    def __init__(self, S: Matrix, interrupted: Interrupt) -> None:
         self._transposed = S.shape[0] < S.shape[1]
         if self._transposed:
-            S, E, P = S.T, P, E
-        m, self._width = S.shape
-        size = self._width + E.shape[1]
+            S = S.T
+        m, width = S.shape
+        size = width + 1
         sparse = sp.issparse(S)
-        require_memory(factor_entries(m, self._width, sparse), f"A dense factor of order {size}")
+        require_memory(factor_entries(m, width, sparse), f"A dense factor of order {size}")
         if sparse:
-            self._rows = sp.hstack([S, sp.csr_array(-E)], format="csr")
+            self._rows = sp.hstack([S, sp.csr_array(np.full((m, 1), -1.0))], format="csr")
         else:
             self._rows = np.empty((m, size))
-            self._rows[:, : self._width], self._rows[:, self._width :] = S, -E
-        self._sums = np.zeros((P.shape[1], size))
-        self._sums[:, : self._width] = P.T
+            self._rows[:, :-1], self._rows[:, -1] = S, -1.0
+        self._sum = np.append(np.ones(width), 0.0)  # takes sum(z) from the unknowns z and u
         self._interrupted = interrupted
         self._copies: dict[type, tuple[Array, Array]] = {}
 
@@ -70,22 +69,22 @@ class Saddle:
             return True
         return self._factor(H, np.float64, JITTERS)
 
-    def solve(self, a: Array, b: Array, c: Array, d: Array) -> tuple[Array, Array, Array, Array]:
+    def solve(self, a: Array, b: Array, c: float, d: float) -> tuple[Array, float, Array, float]:
         """The solution z, u, w, v."""
         if not self._transposed:
             return self._solve(a, b, c, d)
         w, v, z, u = self._solve(-b, a, d, -c)
         return -z, -u, w, v
 
-    def _solve(self, a: Array, b: Array, c: Array, d: Array) -> tuple[Array, Array, Array, Array]:
+    def _solve(self, a: Array, b: Array, c: float, d: float) -> tuple[Array, float, Array, float]:
         y = times(self._rows.T, self._weights * b)
-        y[: self._width] += a
-        y[self._width :] -= d
+        y[:-1] += a
+        y[-1] -= d
         y = self._inverse(y * self._unit)
-        v = self._schur @ (c - self._sums @ y)
-        y += v @ self._responses
+        v = (c - y[:-1].sum()) / self._schur
+        y += v * self._response
         w = self._weights * (times(self._rows, y) - b)
-        return y[: self._width], y[self._width :], w, (v - self._penalty * c) / self._unit
+        return y[:-1], y[-1], w, (v - self._penalty * c) / self._unit
 
     def _factor(self, H: Array, kind: type, jitters: tuple[float, ...]) -> bool:
         for jitter in jitters:
@@ -93,22 +92,19 @@ class Saddle:
             if self._interrupted():
                 return False
             diagonal = np.einsum("ii->i", normal)
-            # The matrix is definite where the sums are fixed. This makes it so everywhere.
-            own = diagonal[: self._width] + (H * self._unit).min()
-            self._penalty = float(own.mean()) / self._width
+            # The matrix is definite where the sum is fixed. This makes it so everywhere.
+            own = diagonal[:-1] + (H * self._unit).min()
+            self._penalty = float(own.mean()) / len(own)
             (syr,) = get_blas_funcs(("syr",), (normal,))
-            for row in self._sums:
-                syr(self._penalty, row, lower=1, a=normal, overwrite_a=1)
-            diagonal[: self._width] += H * self._unit
+            syr(self._penalty, self._sum, lower=1, a=normal, overwrite_a=1)
+            diagonal[:-1] += H * self._unit
             diagonal *= 1 + jitter
             if self._cholesky(normal):
                 self._lower = normal
                 (self._trsv,) = get_blas_funcs(("trsv",), (normal,))
-                responses = [self._inverse(row) for row in self._sums]
-                self._responses = np.reshape(responses, self._sums.shape)
-                schur = self._sums @ self._responses.T
-                if np.isfinite(schur).all() and np.linalg.det(schur) > 0:
-                    self._schur = np.linalg.inv(schur)
+                self._response = self._inverse(self._sum)
+                self._schur = self._response[:-1].sum()
+                if 0 < self._schur < np.inf:
                     return True
         return False
 

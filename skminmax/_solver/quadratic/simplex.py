@@ -1,4 +1,4 @@
-"""Three methods for `Conditions` on the simplex: projected steps, a warm path, and pivots."""
+"""Three methods for `Conditions`: projected steps, a warm path, and pivots."""
 
 import math
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from ..arrays import EPSILON, Array, Matrix, norm, squared_norms, to_dense
 from ..kernels.players import Player
 from ..memory import require_memory
 from .conditions import Conditions, Pair
-from .interior import Iterate, follow_path, heaviest
+from .interior import Iterate, follow_path
 from .pivoting import solve_by_pivots
 from .program import Interrupt, Program
 from .saddle import times
@@ -20,6 +20,7 @@ from .saddle import times
 # Pivots need curvature. They borrow this much around the last point, until the gap is rounding.
 LOANS = (1e-4, 1e-7, 1e-10, 1e-12, 1e-14, 1e-16)
 LAST_QUICK_LOAN = 1e-12  # with less, rounding can make pivots cycle for a long time
+LIGHT_SHARE = 1e-6  # of the weights, which pivots start without
 WARMTH = 0.3  # how far inside its bounds a warm start lies, relative to its error
 
 
@@ -98,7 +99,7 @@ def solve_by_path(
     """The interior-point method's point, weights and gap, from near these or else from afar."""
     best = Best(conditions, point, weights)
     for start in (_warm_start(conditions, point, weights), None):
-        pair, error = follow_path(conditions, interrupted, 0.0, start)
+        pair, error = follow_path(conditions, interrupted, start)
         if error == 0:
             return _normalized(pair.point), _normalized(pair.weights), 0.0
         best.offer(pair.point, pair.weights)
@@ -120,7 +121,6 @@ def solve_by_simplex_pivots(
             conditions,
             slopes=np.ascontiguousarray(-to_dense(conditions.slopes).T),
             offsets=-conditions.linear,
-            groups=np.zeros(d, dtype=np.int8),
             linear=-conditions.offsets,
         )
         weights, point, gap = solve_by_simplex_pivots(
@@ -131,7 +131,7 @@ def solve_by_simplex_pivots(
     slopes = np.vstack([to_dense(conditions.slopes), -np.eye(d), np.ones(d), -np.ones(d)])
     groups = np.repeat(np.array([0, -1], dtype=np.int8), [m, d + 2])
     constants = np.concatenate([conditions.offsets, np.zeros(d), [-1.0, 1.0]])
-    duals = np.concatenate([heaviest(weights, 1e-6), np.zeros(d + 2)])
+    duals = np.concatenate([_heaviest(weights), np.zeros(d + 2)])
     best = Best(conditions, point, weights)
     for loan in [0.0] if conditions.curvature else LOANS:
         curvature = conditions.curvature + loan
@@ -182,21 +182,28 @@ def _normalized(vector: Array) -> Array:
     return vector / total if 0 < total < math.inf else np.full(len(vector), 1 / len(vector))
 
 
+def _heaviest(weights: Array) -> Array:
+    """The weights without the lightest, which add up to at most `LIGHT_SHARE` of all."""
+    order = np.argsort(weights)
+    kept = weights.copy()
+    kept[order[np.cumsum(weights[order]) <= LIGHT_SHARE * weights.sum()]] = 0.0
+    return kept
+
+
 def _warm_start(conditions: Conditions, point: Array, weights: Array) -> Iterate:
     """A start near this pair, as deep inside the bounds as the pair is wrong."""
     m, d = conditions.slopes.shape
     # The level and the floor are the means of the values and of the costs.
-    bare = Pair(point, np.zeros(1), weights, np.zeros(1))
-    level = -(conditions.slacks(bare) * weights).sum(keepdims=True)
-    pair = Pair(point, level, weights, (conditions.costs(bare) * point).sum(keepdims=True))
-    variables = np.concatenate([weights, point])
+    bare = Pair(point, 0.0, weights, 0.0)
+    level = -(conditions.slacks(bare) * weights).sum()
+    pair = Pair(point, level, weights, (conditions.costs(bare) * point).sum())
     partners = np.concatenate([conditions.slacks(pair), conditions.costs(pair)])
     error = max(-float(partners.min()), 1e-9)
-    product = WARMTH * error / np.count_nonzero(variables)
+    product = WARMTH * error / np.count_nonzero(pair.variables)
     # Keep each ``variable - partner / exchange``, and give all of them the same product.
     exchange = 2 * math.sqrt(squared_norms(conditions.slopes).sum() / max(m, d)) or 1.0
-    leads = variables - partners / exchange
+    leads = pair.variables - partners / exchange
     larger = (np.abs(leads) + np.sqrt(leads**2 + 4 * product / exchange)) / 2
     variables = np.where(leads > 0, larger, product / exchange / larger)
-    inside = Pair(variables[m:], pair.levels, variables[:m], pair.floor)
+    inside = Pair(variables[m:], pair.level, variables[:m], pair.floor)
     return Iterate(inside, product / variables, infeasibility=error)
