@@ -13,7 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skminmax import solve_game
 from skminmax._solver import memory
-from skminmax._solver.exact import subgame
+from skminmax._solver.exact import ExactOracle, subgame
 
 from .known import known_cases
 from .references import dense, quadratic_programme
@@ -151,6 +151,19 @@ def test_smaller_balls_take_more_calls_to_the_same_answer(domain):
     assert results[0].nit < results[1].nit < results[2].nit
     for result in results:
         assert_solved(A, domain, result)
+
+
+@both_domains
+def test_balls_that_lead_nowhere_give_way_to_a_call_without_one(domain, monkeypatch):
+    def stay(oracle, undamped, radius, trust_model):
+        oracle._damping = 1e9
+        return undamped.center
+
+    monkeypatch.setattr(ExactOracle, "_damp", stay)
+    A = np.random.default_rng(0).uniform(-0.5, 1, (60, 12))
+    result = solve_game(A, domain, r=0.3, max_iter=1000)
+    assert 1 < result.nit <= 108 / 0.3 ** (2 / 3)
+    assert_solved(A, domain, result)
 
 
 @both_domains

@@ -151,6 +151,16 @@ def test_centre_far_along_a_narrow_wedge(r):
     assert inscribed_ball(A[:2], b[:2], r=r).status == "unbounded"
 
 
+@pytest.mark.parametrize("slope", [1e-9, 1e-13])
+@pytest.mark.parametrize("far", [1e100, 1e150])
+def test_a_centre_beyond_every_guessed_domain(slope, far):
+    A = np.array([[1, -slope], [-1, -slope], [-1, 2 * slope]]) @ [[0.6, 0.8], [-0.8, 0.6]]
+    b = np.array([1, 1, far])
+    result = inscribed_ball(A, b, r=0.5, max_iter=1000)
+    assert result.nit < 1000
+    assert_proven(A, b, result)
+
+
 def test_rows_of_zeros_hold_everywhere_or_nowhere():
     A = np.array([[0.0], [1], [-1]])
     assert inscribed_ball(A, [0, 3, 1]).radius == pytest.approx(2)

@@ -13,7 +13,7 @@ from . import clouds
 from .rational import EPSILON, fractions, integers, maximize, root
 
 SMALL, MIXED = (1, 2, 3, 4, 7, 15, 40), (3, 90, 160, 1500)
-ONCE_FAILED = [894, 3441, 8868, 35031]
+ONCE_FAILED = [894, 3269, 3441, 8868, 35031, 37874]
 
 
 def exact_bounds(A, domain, result):
@@ -38,6 +38,7 @@ def proven_value(held, domain, **parameters):
     A, result = dense(held), solve_game(held, domain, **parameters)
     x, weights = result.column_strategy, result.row_strategy
     assert result.success
+    assert result.nit <= 42 / np.log1p(parameters.get("r", 1) ** (2 / 3))  # the weight's growth
     assert weights.min() >= 0 and abs(weights.sum() - 1) <= 1e-14
     if domain == "simplex":
         assert x.min() >= 0 and abs(x.sum() - 1) <= 1e-14

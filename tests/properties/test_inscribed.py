@@ -11,7 +11,7 @@ from ..test_inscribed import assert_proven, recomputed_bounds, unit_normals
 from . import clouds
 from .rational import fractions, maximize
 
-ONCE_FAILED = [885, 15821, 29450]
+ONCE_FAILED = [885, 15821, 18952, 29450]
 
 
 def proven_radius(A, b, **parameters):

@@ -44,10 +44,10 @@ class ExactOracle(Oracle):
         self._first_miss = self._last_miss = 0  # calls
 
     def stages(self) -> Iterator[Stage]:
-        r = self._monitor.settings.r
-        if r is not None and self._problem.domain.radius > 0 and self._problem.variation > 0:
-            domain, growth = self._problem.domain, r ** (2 / 3)
-            self._first_weight = domain.radius**2 / self._problem.variation
+        problem, r = self._problem, self._monitor.settings.r
+        if r is not None and problem.domain.radius > 0 and 0 < problem.variation < math.inf:
+            domain, growth = problem.domain, r ** (2 / 3)
+            self._first_weight = domain.radius**2 / problem.variation
             self._damped_calls_left = DAMPED_CALLS / growth
             yield Stage(domain.center, r * domain.radius, self._first_weight, growth)
         if not self._reached_minimum:

@@ -28,6 +28,7 @@ FIRST_ENTRIES = 2**23  # in the first working set
 BALANCED = 32 * EPSILON  # what rounding leaves of a mean of unit normals that is zero
 GROWTH = 1e3  # of the length of a step, whenever the last one was too short
 LONGEST_STEP = 1e200
+FIRST_GUESS, LAST_GUESS = 4.0, 1e100  # of the domain's radius
 SHORT_SUM = 32  # terms, whose order of summation matters little
 
 
@@ -63,7 +64,7 @@ class InscribedBall(Polyhedral):
         nearest = np.abs(distances[distances != 0]).min(initial=np.abs(distances).max())
         self._unit = unit_for(max(nearest, -distances.min(), 1e-100 * distances.max()))
         self._scale = float(np.abs(distances).max()) or 1.0
-        self._radius = 4.0
+        self._radius = FIRST_GUESS
         self._row_entries = max(A.X.size / len(A), 1)  # stored ones
         self._lower_error = 0.0
         self._imbalance, self._upper_noise = np.zeros(len(self.best)), 0.0  # of the certificate
@@ -84,7 +85,9 @@ class InscribedBall(Polyhedral):
         return Ball(self.best, self._radius)
 
     def widen(self) -> None:
-        self._radius = min(max(GROWTH, self._radius) * self._radius, math.sqrt(LONGEST_STEP))
+        """Guess a larger domain, and in the end the whole space, which one call searches."""
+        wider = min(max(GROWTH, self._radius) * self._radius, LAST_GUESS)
+        self._radius = wider if wider > self._radius else math.inf
 
     @property
     def variation(self) -> float:
@@ -200,7 +203,8 @@ class GrowingSteps(Model):
         self._problem = problem
         self._model = WorkingSet(problem, monitor)
         self._center = self._start = problem.best
-        self._length = self._first_length = GROWTH * problem.domain.radius
+        radius = problem.domain.radius
+        self._length = self._first_length = GROWTH * (radius if radius < math.inf else FIRST_GUESS)
         self._unrestricted = True
 
     def minimize(self, prox: Prox | None) -> Array:
