@@ -9,6 +9,7 @@ from scipy.optimize import OptimizeResult
 from sklearn.utils import check_array
 
 from ._common.docstrings import with_shared_docs
+from ._common.inputs import refuse_masked
 from ._common.parameters import check_choice, check_integer, check_number, make_settings
 from ._common.results import optimize_result
 from ._solver import solve
@@ -144,6 +145,7 @@ def _read_domain(domain: Any, x0: Any, radius: Any) -> tuple[Domain, Array]:
     radius = check_number("radius", radius, 0)
     if np.ndim(x0) != 1 or not np.size(x0):
         raise ValueError(f"x0 must be a vector with at least one entry, got shape {np.shape(x0)}.")
+    refuse_masked(x0, "x0")
     start = check_array(x0, ensure_2d=False, dtype=np.float64, copy=True, input_name="x0")
     if domain == "ball":
         return Ball(start, radius), start

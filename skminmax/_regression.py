@@ -136,9 +136,8 @@ class MaxLossRegressor(MultiOutputMixin, RegressorMixin, MinMaxEstimator):
 
             n_problems = 1 if y.ndim == 1 or _is_squared(self.loss) else y.shape[1]
             watch.begin(n_problems, partial(_snapshot, y.ndim))
-            whitening = whiten(
-                rows, fit_intercept, orthogonal=alpha > 0, deadline=settings.deadline
-            )
+            degree = 1 if self.loss == "absolute_error" else 2
+            whitening = whiten(rows, fit_intercept, alpha, degree, settings.deadline)
             fits, shared_rows = [], rows.rows_read
             for target in range(n_problems):
                 rows.rows_read = shared_rows

@@ -6,6 +6,7 @@ import pickle
 import signal
 import threading
 import time
+from dataclasses import replace
 
 import dask.array as da
 import dask.dataframe as dd
@@ -15,10 +16,12 @@ import pandas as pd
 import pytest
 from distributed import get_task_stream, get_worker
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 
 from benchmarks import large
 from skminmax import HardMarginSVM, MaxLossRegressor, MinimumEnclosingBall
+from skminmax._solver import monitor
 
 from .lazy import PROBLEMS, assert_same_fit, chunked, fit, problem
 
@@ -102,6 +105,46 @@ def test_a_grid_search_on_a_dask_array(client):
     _, X, y = problem("margin", n=300)
     search = GridSearchCV(HardMarginSVM(), {"fit_intercept": [True]}, cv=2, error_score="raise")
     assert search.fit(chunked(X, 150), y).best_score_ == search.fit(X, y).best_score_
+
+
+def test_fits_on_dask_arrays_within_the_tasks_of_all_the_workers(client):
+    _, X, _ = problem("ball")
+    radii = client.map(
+        lambda rows: MinimumEnclosingBall().fit(chunked(X, rows)).radius_, [600, 601]
+    )
+    expected = MinimumEnclosingBall().fit(X).radius_
+    assert_allclose([radius.result(60) for radius in radii], expected)
+
+
+def test_max_time_gives_up_a_pass_that_does_not_end(client, tmp_path, monkeypatch):
+    _, X, _ = problem("ball")
+    hold, record = tmp_path / "hold", monitor.Monitor.record
+
+    def load(chunk):
+        for _ in range(6000):
+            if hold.exists():
+                time.sleep(0.01)
+        return chunk
+
+    def hold_the_next_pass(self):
+        hold.touch()
+        record(self)
+
+    def expire(self):
+        if hold.exists():
+            self.settings = replace(self.settings, deadline=0.0)
+        listen(self)
+
+    listen = monitor.Monitor._within_a_pass
+    monkeypatch.setattr(monitor.Monitor, "record", hold_the_next_pass)
+    monkeypatch.setattr(monitor.Monitor, "_within_a_pass", expire)
+    try:
+        with pytest.warns(ConvergenceWarning, match="max_time"):
+            ball = MinimumEnclosingBall(r=1e-3).fit(chunked(X, 600).map_blocks(load, meta=X[:0]))
+        assert any(client.run(lambda dask_worker: dask_worker.state.executing_count).values())
+    finally:
+        hold.unlink()
+    assert_allclose(np.linalg.norm(X - ball.center_, axis=1).max(), ball.radius_)
 
 
 def test_a_worker_that_dies_in_a_pass_changes_nothing(client, tmp_path):

@@ -263,10 +263,9 @@ BAD_VECTORS = {
 @pytest.mark.parametrize("kind", BAD_VECTORS)
 def test_a_bad_vector_is_named_everywhere(kind):
     spoil, match = BAD_VECTORS[kind]
-    for entry, (call, values) in ON_VECTOR.items():
-        if (entry, kind) != ("x0", "masked"):
-            with pytest.raises((ValueError, TypeError), match=match):
-                call(spoil(values))
+    for call, values in ON_VECTOR.values():
+        with pytest.raises((ValueError, TypeError), match=match):
+            call(spoil(values))
 
 
 NAMES = np.array(["ant", "bee", "cow"])[THIRDS.astype(int)]

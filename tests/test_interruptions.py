@@ -7,6 +7,7 @@ import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -30,6 +31,7 @@ from skminmax import (
 )
 from skminmax._solver import monitor
 from skminmax._solver.kernels.passes import thread_count
+from skminmax._solver.rows import memory
 
 from .lazy import PROBLEMS, chunked, features, problem
 
@@ -82,6 +84,42 @@ def test_max_time_gives_true_bounds_and_says_so(name, max_time):
     slack = 1e-9 * (1 + np.abs(answer(name)))
     assert not converged
     assert np.all(lower <= answer(name) + slack) and np.all(answer(name) - slack <= upper)
+
+
+@pytest.mark.parametrize("name", [name for name in PROBLEMS if name not in ("pairs", "targets")])
+@pytest.mark.parametrize("store, r", [(np.asarray, "auto"), (np.asarray, 0.1), (chunked, 0.1)])
+def test_a_pass_given_up_leaves_a_model_that_its_bounds_belong_to(name, store, r, monkeypatch):
+    model, X, y = problem(name)
+    best, given_up = answer(name), 0
+    if name in ("soft-margin", "soft-joint"):
+        best = run(name, eps=1e-10)[2]
+    monkeypatch.setattr(memory, "BLOCK_ROWS", 400)
+    monkeypatch.setattr(monitor, "GRACE", 0)
+    listen = monitor.Monitor._within_a_pass
+
+    def run_out_of_time(self):
+        nonlocal polls, given_up
+        polls -= 1
+        if polls <= 0:
+            self.settings = replace(self.settings, deadline=0.0)
+        given_up += 1
+        listen(self)
+        given_up -= 1
+
+    monkeypatch.setattr(monitor.Monitor, "_within_a_pass", run_out_of_time)
+    for polls in (1, 3, 6, 11, 19) if store is np.asarray else (20,):  # noqa: B007
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            model.set_params(r=r).fit(store(X), y)
+        assert model.converged_ != any(w.category is ConvergenceWarning for w in caught)
+        lower, upper = model.history_["lower"][-1], model.history_["upper"][-1]
+        is_soft = any(w.category is NotSeparableWarning for w in caught)
+        value = best if is_soft else answer(name)
+        assert lower <= value * (1 + 1e-9) and value * (1 - 1e-9) <= upper
+        if name == "ball":
+            assert_allclose(np.linalg.norm(X - model.center_, axis=1).max(), upper)
+        if name == "chebyshev":
+            assert_allclose(np.abs(y - model.predict(X)).max(), upper)
+    assert given_up or r == "auto"
 
 
 @pytest.mark.parametrize("store", [np.asarray, sp.csr_array, chunked])

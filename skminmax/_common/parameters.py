@@ -59,7 +59,7 @@ def make_settings(
 ) -> Settings:
     """Check the shared parameters, and start the clock."""
     auto, none = "'auto' or ", "None or "
-    # "auto" is exact: at equal accuracy it was the faster on every input that was measured.
+    # "auto" is exact, which needs no seed and is slower only on simplex games at a loose eps.
     stochastic = check_choice("oracle", oracle, ("auto", "exact", "stochastic")) == "stochastic"
     if _is_auto(eps):
         eps = 0.05 if stochastic else 1e-6

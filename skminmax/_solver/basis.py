@@ -9,6 +9,7 @@ from scipy.linalg import lapack, qr, solve_triangular, svd
 from .arrays import EPSILON, Array, norm
 
 CLEARLY_INDEPENDENT = 1e4  # below this condition, no column needs a pivoted factorisation
+FORBIDDING = 1e4  # a coordinate with this root of a penalty stays at 0, so its noise does no harm
 
 
 class Basis(NamedTuple):
@@ -23,17 +24,20 @@ class Basis(NamedTuple):
     error: float
 
 
-def independent_basis(features: Array, targets: Array, offsets: Array, penalised: bool) -> Basis:
+def independent_basis(
+    features: Array, targets: Array, centring: Array, offsets: Array, penalty: float
+) -> Basis:
     """A basis for these columns, which are triangular, among the coefficients of least norm.
 
     A column counts as dependent if the rounding of its entries, which grows with its offset from
-    the origin, or of this factorisation could account for what it adds to the others. Least
-    norm gives way where it would cost many digits, or if the norm is `penalised`, nearly all.
+    the origin, or of the factorisation, which took the norm `centring` off it, could account for
+    what it adds to the others. Least norm gives way where it would cost many digits, or with a
+    penalty, nearly all. `penalty` is the root of its curvature over that of the loss.
     """
     d = features.shape[1]
     tolerance = 32 * EPSILON * math.sqrt(d + 16)
     norms = column_norms(features)
-    sizes = norms + offsets * (EPSILON / tolerance)
+    sizes = np.hypot(norms, centring) + offsets * (EPSILON / tolerance)
     used = np.flatnonzero(norms > tolerance * sizes)
     if not len(used):
         return Basis(np.zeros((d, 0)), np.zeros((0, targets.shape[1])), 1.0, 0.0)
@@ -47,25 +51,31 @@ def independent_basis(features: Array, targets: Array, offsets: Array, penalised
     basic, others = used[order[:rank]], used[order[rank:]]
     triangle, rest = R[:rank, :rank], R[:rank, rank:]
     condition = condition_of(triangle / column_norms(triangle))
-    basis, error = np.zeros((d, rank)), 0.0
+    basis = np.zeros((d, rank))
     basis[basic] = alone = lapack.dtrtri(triangle)[0] / sizes[basic, None]
-    if len(others):
-        # features[:, others] = features[:, basic] @ links. The others take their share of the
-        # least-norm solution, and the basic columns make up the rest, so that the fit is exact.
-        noise = tolerance / 8 * np.abs(alone).max(axis=1) * sizes[basic]
-        links = solve_triangular(triangle, rest)
-        links[np.abs(links) <= np.minimum(noise, tolerance)[:, None]] = 0.0
-        scales = sizes[others] / sizes[basic, None]
-        clear = links = links * scales
-        allowed = 0.1 if penalised else min(1e-6 + 100 * EPSILON * condition_of(triangle), 0.1)
-        for faint in tolerance * 30.0 ** np.arange(12):
-            basis[others], basis[basic] = _shares(alone, links, clear)
-            error = norm(features @ basis - Q[:, :rank])
-            if error <= allowed:
-                break
-            # A share that rests on the last digits of a column brings its rounding along.
-            clear = solve_triangular(triangle, np.where(np.abs(rest) > faint, rest, 0.0)) * scales
-    return Basis(basis, Q[:, :rank].T @ targets, condition, error)
+    if not len(others):
+        return Basis(basis, Q[:, :rank].T @ targets, condition, 0.0)
+
+    # features[:, others] = features[:, basic] @ links. The others take their share of the
+    # least-norm solution, and the basic columns make up the rest, so that the fit is exact.
+    noise = tolerance / 8 * np.abs(alone).max(axis=1) * sizes[basic]
+    links = solve_triangular(triangle, rest)
+    links[np.abs(links) <= np.minimum(noise, tolerance)[:, None]] = 0.0
+    scales = sizes[others] / sizes[basic, None]
+    clear = links = links * scales
+    allowed = 0.03 if penalty else min(1e-6 + 100 * EPSILON * condition_of(triangle), 0.03)
+    for faint in tolerance * 30.0 ** np.arange(12):
+        basis[others], basis[basic] = _shares(alone, links, clear)
+        # What the others add was left out so far. This takes it in, and keeps the span.
+        Q, R = qr(features @ basis, mode="economic")
+        white = solve_triangular(R, basis.T, trans="T").T if np.diag(R).all() else basis
+        errors = EPSILON * (np.hypot(norms, centring) @ np.abs(white))
+        harmful = column_norms(white) < FORBIDDING / max(penalty, 1e-300)
+        if np.diag(R).all() and not (harmful & (errors > allowed)).any():
+            break
+        # A share that rests on the last digits of a column brings its rounding along.
+        clear = solve_triangular(triangle, np.where(np.abs(rest) > faint, rest, 0.0)) * scales
+    return Basis(white, Q.T @ targets, condition, norm(errors))
 
 
 def orthogonal_basis(basis: Basis) -> Basis:

@@ -128,7 +128,7 @@ def iterate(stage: Stage, oracle: Oracle) -> Iterator[tuple[Array, Array, float]
 
 def accelerate(oracle: Oracle, monitor: Monitor) -> Result:
     """Iterate until the gap is proven, a cap is met, or the oracle has no stage left."""
-    status = _run(oracle, monitor)
+    status = monitor.supervise(lambda: _run(oracle, monitor))
     if status.converged:
         oracle.finish()
     monitor.record()

@@ -1,14 +1,17 @@
 """The clock, the history and the stopping rule of one run."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from .problem import Problem
+from .rows.polling import polling
 from .settings import Progress, Result, Settings, Status
 
 HEARTBEAT = 0.5  # seconds that an observer waits for news, at most
+GRACE = 0.4  # seconds for which passes go on after an interruption, since they bring new bounds
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,10 @@ class Report(Progress):
     is_last: bool
 
 
+class _PassGivenUp(Exception):
+    pass
+
+
 class Monitor:
     """Watches a problem's bounds. Every long loop asks it, often, whether to go on."""
 
@@ -27,12 +34,26 @@ class Monitor:
         self.settings = settings
         self.calls = 0
         self._interruption: Status | None = None
+        self._last_call: float | None = None  # when passes are given up
         self._start = self._last_news = time.monotonic()
         self._history: list[tuple[float, float, float, float]] = []
 
     @property
     def eps(self) -> float:
         return self.settings.eps
+
+    def supervise(self, run: Callable[[], Status]) -> Status:
+        """Call `run`, and cut it short in a pass that goes on long after an interruption.
+
+        Bounds change between passes only, so they still belong to the problem's best point.
+        """
+        try:
+            with polling(self._within_a_pass):
+                return run()
+        except _PassGivenUp:
+            assert self._interruption is not None
+            self.calls += 1
+            return self._interruption
 
     def record(self) -> None:
         """Add the bounds to the history, and show them to the observer."""
@@ -77,6 +98,14 @@ class Monitor:
         history = dict(zip(("time", "passes", "lower", "upper"), columns, strict=True))
         return Result(status, self.problem.gap, self.calls, self.problem.passes, history, counts)
 
+    def _within_a_pass(self) -> None:
+        if not self.interrupted():
+            return
+        now = time.monotonic()
+        self._last_call = self._last_call or now + GRACE
+        if now >= self._last_call and self.problem.point is not None and not self.proven():
+            raise _PassGivenUp
+
     def _notify(self, is_last: bool = False) -> None:
         self._last_news = time.monotonic()
         if self.settings.observer is None:
@@ -84,5 +113,6 @@ class Monitor:
         problem, elapsed = self.problem, self._last_news - self._start
         bounds = problem.lower, problem.upper, problem.gap
         report = Report(self.calls, elapsed, problem.passes, *bounds, problem, is_last)
-        if self.settings.observer(report) and self._interruption is None:
-            self._interruption = Status.CANCELLED
+        with polling(None):  # the observer may make passes of its own
+            if self.settings.observer(report) and self._interruption is None:
+                self._interruption = Status.CANCELLED

@@ -43,8 +43,8 @@ class Whitening:
     error : float
         A bound on the relative error of the unit variances, and of `least_squares` in units of
         the targets' spread.
-    tilt : float
-        About how far rounding has turned the basis out of the coefficients of least norm.
+    tilts : array
+        About how far rounding has turned each coordinate out of the coefficients of least norm.
     complete : bool
         False if the time ran out. The basis then spans the constant models alone, and no lower
         bound on those holds for the others.
@@ -60,7 +60,7 @@ class Whitening:
     factor_unit: float
     spread: Array
     error: float
-    tilt: float
+    tilts: Array
     complete: bool
 
     def rows(self, points: Matrix) -> Array:
@@ -77,12 +77,12 @@ class Whitening:
 
 
 def whiten(
-    rows: Rows, fit_intercept: bool, *, orthogonal: bool = False, deadline: float | None = None
+    rows: Rows, fit_intercept: bool, alpha: float, degree: int, deadline: float | None
 ) -> Whitening:
     """Whiten the rows, whose side array "target" is 2-D, in one pass or, if need be, in two.
 
-    With `orthogonal`, the coefficients of different coordinates are orthogonal as well, so that
-    a penalty on their norm is diagonal. `deadline` is a value of `time.monotonic`.
+    With a penalty `alpha` beside a loss of this `degree`, the coefficients of different coordinates
+    are orthogonal as well, so that the penalty is diagonal. `deadline` is of `time.monotonic`.
     """
     sample = rows.sample(SAMPLE_ROWS)
     frame = find_frame(rows, sample, center=fit_intercept)
@@ -115,8 +115,10 @@ def whiten(
     size = triangle[0, 0] if fit_intercept else 0.0
     means = triangle[0, 1:] / size if fit_intercept else np.zeros(width - 1)
     offsets = np.abs(size * (means[:d] + frame.shift * frame.unit))
-    found = independent_basis(features, targets, offsets, orthogonal)
-    if orthogonal and found.fit.size:
+    loss_unit = layout.factor_unit if degree == 2 else 1 / float(layout.target_unit.min())
+    penalty = math.sqrt(alpha) * frame.unit * math.sqrt(layout.factor_unit) * math.sqrt(loss_unit)
+    found = independent_basis(features, targets, size * means[:d], offsets, penalty)
+    if alpha and found.fit.size:
         found = orthogonal_basis(found)
     basis, fit, condition, drift = found
     basis = np.vstack([basis, -means[:d] @ basis])
@@ -128,8 +130,8 @@ def whiten(
         basis, fit = np.zeros((d + 1, 1)), np.zeros((1, len(low)))
     spread = column_norms(triangle[:, first + d :])
     error = min(16 * EPSILON * math.sqrt(width) * condition**power + drift, 1.0)
-    tilt = min(EPSILON * condition, 1.0) if len(found.fit) < d else 0.0
-    return Whitening(frame, basis, fit, target_shift, *units, spread, error, tilt, complete)
+    tilts = 4 * EPSILON * (column_norms(features) @ np.abs(basis[:-1])) * (len(found.fit) < d)
+    return Whitening(frame, basis, fit, target_shift, *units, spread, error, tilts, complete)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from skminmax import HardMarginSVM, NotSeparableError
 from . import clouds
 from .rational import EPSILON, fractions, integers, maximize, root
 
-ONCE_FAILED = [2, 1654, 1811, 1993, 2298]
+ONCE_FAILED = [2, 1654, 1811, 1993, 2298, 9766, 9825, 10103]
 
 
 def difference_of_means(X, signs, weights, fit_intercept):

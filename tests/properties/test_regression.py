@@ -9,6 +9,7 @@ from . import clouds
 from .rational import EPSILON, fractions, integers, maximize
 
 ONCE_FAILED = [10, 14, 95, 192, 253, 473, 475, 535, 1602, 1693, 1765, 2211, 2441, 2686, 3008]
+ONCE_FAILED += [6192, 9007]
 
 
 def proven_objective(X, y, scale, held, **parameters):
@@ -21,6 +22,8 @@ def proven_objective(X, y, scale, held, **parameters):
     coef, coef_unit = integers(np.r_[-model.coef_, -model.intercept_, 1])
     residuals = np.array([float(value * unit * coef_unit) for value in rows @ coef]) / scale
     terms = np.abs(X) @ np.abs(model.coef_) + abs(model.intercept_) + np.abs(y)
+    # With an intercept, the fit works on rows from which a typical one is subtracted.
+    terms = np.maximum(terms, model.fit_intercept * np.median(terms))
     rounding = 8 * EPSILON * (terms / scale).max()
     assert abs(model.max_loss_ - np.abs(residuals).max()) <= rounding
     penalty = np.sum((np.sqrt(model.alpha / 2) * model.coef_) ** 2)
@@ -35,7 +38,12 @@ def proven_objective(X, y, scale, held, **parameters):
     weights, weight_unit = integers(model.dual_coef_ / scale[model.support_])
     pull = np.array([float(part * unit * weight_unit) for part in weights @ rows[model.support_]])
     excess = np.abs(pull[:-1] - np.append(model.alpha * model.coef_, 0))
-    excess -= (1e-9 + 64 * rounding / upper) * (np.abs(np.c_[X, ones]) / scale[:, None]).max(axis=0)
+    # Dependent columns share their coefficients, and with them the rounding of the coarsest.
+    spans = np.ptp(X, axis=0)
+    coarsest = (EPSILON * np.abs(X).max(axis=0)[spans > 0] / spans[spans > 0]).max(initial=0)
+    excess -= (1e-9 + min(coarsest, 1e-7) + 64 * rounding / upper) * (
+        np.abs(np.c_[X, ones]) / scale[:, None]
+    ).max(axis=0)
     excess = np.maximum(excess, 0)
     assert excess[-1] == 0 and (model.alpha or not excess.any())
     lower = model.dual_coef_ @ residuals[model.support_] + penalty
@@ -70,7 +78,8 @@ def problem(seed):
     parameters = [{}, {}, {}, {"eps": 1e-12}, {"eps": 1e-2}, {"r": 0.2}][rng.integers(6)]
     parameters["fit_intercept"] = bool(rng.random() < 0.75)
     if rng.random() < 0.25:
-        natural = (np.ptp(X, axis=0).max() or 1.0) ** 2 / (np.ptp(y) or 1.0)
+        with np.errstate(over="ignore"):
+            natural = (np.ptp(X, axis=0).max() or 1.0) ** 2 / (np.ptp(y) or 1.0)
         parameters["alpha"] = np.clip(natural, 1e-150, 1e150) * rng.choice([1e-8, 1e-3, 1, 1e4])
     return rng, X, y, scale, parameters
 

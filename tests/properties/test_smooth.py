@@ -20,7 +20,7 @@ from ..smooth_losses import (
 )
 from . import clouds
 
-ONCE_FAILED = [183, 359, 397, 449, 1053, 1069, 2037, 2165, 3586]
+ONCE_FAILED = [183, 359, 397, 449, 1053, 1069, 2037, 2165, 3586, 4961, 7409]
 SETTINGS = [{}, {}, {}, {}, {"eps": 1e-15}, {"eps": 1e-2}, {"r": 1.0}, {"r": 0.2}]
 
 

@@ -191,6 +191,9 @@ cdef class ActiveSet:
             self.triangular(b"N", &self.c[0])
             total = 0
             for i in range(self.k):
+                # A weight too small to have a sign must not keep a violated row from being tight.
+                if -self.weight_noise(self.free[i]) < self.c[i] < 0:
+                    self.c[i] = 0
                 self.c[i] -= self.weights[self.free[i]]
                 total += self.c[i]
             if not isfinite(total):
@@ -200,6 +203,10 @@ cdef class ActiveSet:
             self.advance(step, blocking)
             if blocking < 0:
                 return True
+
+    cdef inline double weight_noise(self, int j) noexcept nogil:
+        cdef int group = self.groups[j]
+        return 0 if group < 0 else 4 * EPSILON * self.target[self.d + group] / self.sigma
 
     cdef int first_to_block(self, double *step, int entering_group) noexcept nogil:
         """Shorten `step` along c to the first bound. A group never loses its last row."""

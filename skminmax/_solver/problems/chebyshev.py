@@ -116,7 +116,9 @@ class Chebyshev(Tied):
             terms += abs(level) + np.abs(worst.block.side["target"][:, target])
             largest = max(float((terms * _factors(worst.block)).max()), self.data_scale)
             self.rounding = 2 * EPSILON * (largest + objective)
-            self.rounding += whitening.tilt**2 * (objective - loss)
+            self.rounding += (
+                float(whitening.tilts * np.sqrt(self.curvature) @ np.abs(x)) ** 2 / self._unit
+            )
         return self._cuts(worst.block, points, x)
 
     def certify(self, keys: Array, weights: Array, slope: Array, offset: float) -> None:

@@ -11,7 +11,7 @@ from ..exact import Cuts, Polyhedral, WorkingSet
 from ..kernels.passes import class_shortfalls
 from ..monitor import Monitor
 from ..problem import ROUNDING_SLACK, Certificate, LinearForm
-from ..rows import Block, Frame, Rows, find_frame, find_worst
+from ..rows import Block, Rows, find_frame, find_worst
 
 SAMPLE_PER_CLASS = 64
 
@@ -81,9 +81,8 @@ class HardMargin(Polyhedral):
 
     def concede(self) -> None:
         # `rounding` follows the support, column by column. A solve is only sure to resolve the
-        # rounding of the longest row.
-        radius = math.sqrt(self.rows.reduce(partial(_longest_square, self.frame), max))
-        self._coarse_rounding = ROUNDING_SLACK * EPSILON * radius / self.frame.unit
+        # rounding of the longest row that it has seen.
+        self._coarse_rounding = ROUNDING_SLACK * EPSILON * self._radius / self.frame.unit
 
     def is_solved(self, eps: float) -> bool:
         return self._witness or (self.separable and super().is_solved(eps))
@@ -104,6 +103,8 @@ class HardMargin(Polyhedral):
         # Any intercept ranks the rows within a class. This one keeps the two classes level.
         guess = self._intercept(self._support, direction)
         worst = find_worst(self.rows, partial(_shortfalls, vector, self.frame.shift, guess), count)
+        cuts = self._cuts(worst.block.select(np.flatnonzero(self.is_new(worst.block.ids))))
+        self._radius = math.sqrt(squared_norms(cuts.slopes).max(initial=self._radius**2))
         positive, negative = worst.maxima
         offset = (positive - negative) / 2 if self.n_groups == 2 else 0.0
         margin = -max(positive - offset, negative + offset) if x.any() else -math.inf
@@ -118,7 +119,7 @@ class HardMargin(Polyhedral):
             sizes = np.maximum(column_extents(nearest), self._extents)
             self._primal_rounding = 2 * EPSILON * float(sizes @ np.abs(direction)) / self.frame.unit
             self._update_rounding()
-        return self._cuts(worst.block.select(np.flatnonzero(self.is_new(worst.block.ids))))
+        return cuts
 
     def certify(self, keys: Array, weights: Array, slope: Array, offset: float) -> None:
         units = self.n_groups * self.frame.unit
@@ -173,10 +174,6 @@ class HardMargin(Polyhedral):
 
     def _update_rounding(self) -> None:
         self.rounding = self._primal_rounding + self._dual_rounding
-
-
-def _longest_square(frame: Frame, block: Block) -> float:
-    return float(block.squared_distances(frame.shift, frame.unit).max())
 
 
 def _shortfalls(vector: Array, shift: Array, intercept: float, block: Block) -> tuple[Array, Array]:

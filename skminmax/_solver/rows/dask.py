@@ -9,13 +9,14 @@ import copy
 import dataclasses
 import operator
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial, reduce
 from typing import Any
 from uuid import uuid4
 
 import numpy as np
 from dask.base import get_scheduler
+from dask.callbacks import Callback
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
@@ -25,7 +26,9 @@ from ..kernels.passes import limit_threads
 from .base import Relabel, ResultTooLarge, Rows, T, sample_block, spread
 from .block import Block
 from .memory import MemoryRows, readable, relabelled
+from .polling import poll
 
+POLL_SECONDS = 0.1
 FAN_IN = 8  # results that one task merges
 SAMPLED_CHUNKS = 4
 
@@ -170,7 +173,7 @@ class DaskRows(Rows):
             for group in groups:
                 keys.append((name, len(graph)))
                 graph[keys[-1]] = (plan.combine, *group)
-        (result,) = get_scheduler(collections=[self._X])(cull(graph, keys)[0], keys)
+        result = _compute(get_scheduler(collections=[self._X]), cull(graph, keys)[0], keys[0])
         if isinstance(result, ResultTooLarge):
             raise result
         # Arrays off the wire may be read-only or unaligned, and others are views of a whole chunk.
@@ -224,6 +227,30 @@ class _Plan:
         if self.byte_limit is not None and _array_bytes(result) > self.byte_limit:
             return ResultTooLarge()
         return _detached(result)
+
+
+def _compute(get: Callable[..., Any], graph: dict[Any, Any], key: Any) -> Any:
+    """The value of one key, with polls in the meantime. A poll that raises ends the work."""
+    if not hasattr(getattr(get, "__self__", None), "gather"):
+        after_each_task = None, None, None, lambda *_: poll(), None
+        return get(graph, [key], callbacks=[*Callback.active, after_each_task])[0]
+    from distributed import get_worker
+
+    try:
+        get_worker()
+    except ValueError:
+        pass
+    else:  # within a task, where only a blocking call frees the worker's thread
+        return get(graph, [key])[0]
+    (future,) = get(graph, [key], sync=False)
+    try:
+        while not future.done():
+            poll()
+            with suppress(TimeoutError):
+                future.exception(POLL_SECONDS)  # which waits, and fetches no result
+        return future.client.gather(future)
+    finally:
+        future.release()
 
 
 def _array_bytes(value: Any) -> int:

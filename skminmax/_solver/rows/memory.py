@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays import Array
 from .base import Relabel, Rows, T, sample_block
 from .block import Block
+from .polling import poll
 
 # A block's values stay in cache, its copies stay small, and Ctrl-C is seen between blocks.
 BLOCK_ROWS = 2**17
@@ -36,7 +37,12 @@ class MemoryRows(Rows):
 
     def reduce(self, task: Callable[[Block], T], merge: Callable[[T, T], T]) -> T:
         self.rows_read += self.n_rows
-        return reduce(merge, map(task, self.runs()))
+        runs = self.runs()
+        result = task(next(runs))
+        for run in runs:
+            poll()
+            result = merge(result, task(run))
+        return result
 
     def reduce_side(self, task: Callable[[Block], T], merge: Callable[[T, T], T]) -> T:
         return reduce(merge, map(task, self._block.split(BLOCK_ROWS)))
