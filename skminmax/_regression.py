@@ -251,8 +251,7 @@ def _unproven(problem: Chebyshev | SquaredError | UserLoss) -> _Fit:
     lower, gap = (-np.inf, np.inf) if isinstance(problem, UserLoss) else (0.0, 1.0)
     history = {**result.history, "lower": np.full(len(result.history["time"]), lower)}
     result = replace(result, status=Status.MAX_TIME, gap=gap, history=history)
-    nothing = Certificate(np.zeros(0, dtype=np.int64), np.zeros(0))
-    return _Fit(problem.point, problem.max_loss, nothing, result)
+    return _Fit(problem.point, problem.max_loss, Certificate.empty(), result)
 
 
 def _check_loss(loss: Any, residual_scale: Any) -> None:

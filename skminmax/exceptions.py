@@ -16,8 +16,9 @@ class NotSeparableError(ValueError):
     ----------
     message : str
         The verdict in words.
-    weights : ndarray of shape (n_samples,), default=None
-        The proof: weights that sum to 1 within each class, and whose class means coincide.
+    weights : ndarray of shape (n_samples,) or (n_classes, n_samples), default=None
+        The proof: weights that sum to 1 within each class, and whose class means coincide. With
+        ``multi_class="joint"`` there is a row of them for each rival class.
     """
 
     def __init__(self, message: str, weights: np.ndarray | None = None) -> None:

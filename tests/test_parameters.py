@@ -146,3 +146,10 @@ def test_every_bad_parameter_is_named(Estimator):
         for value in BAD_VALUES[name]:
             with pytest.raises(ValueError, match=f"^{name} "):
                 Estimator(**{name: value}).fit([[0], [1]], [0, 1])
+
+
+def test_settings_that_would_hardly_end_are_refused_or_announced():
+    with pytest.raises(ValueError, match="r must be at least 1e-09"):
+        MinimumEnclosingBall(r=1e-30).fit([[0.0], [1.0]])
+    with pytest.warns(UserWarning, match="eps=1e-06 may take very long"):
+        MinimumEnclosingBall(oracle="stochastic", eps=1e-6).fit([[1.0]])

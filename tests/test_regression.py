@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from sklearn.exceptions import ConvergenceWarning
 
@@ -108,3 +109,24 @@ def test_time_that_ends_within_the_factorisation_proves_nothing(
     error = np.ptp(y) / 2 if fit_intercept else y.max()
     assert_allclose(np.abs(model.predict(X) - y).max(), error)
     assert_allclose(model.max_loss_, error ** (1 if loss == "absolute_error" else 2))
+
+
+@pytest.mark.parametrize("decades", [6, 18, 30, 80])
+@pytest.mark.parametrize("container", [np.asarray, sp.csr_array])
+def test_relative_error_over_many_decades(decades, container):
+    t, ripple = np.logspace(-decades, 0, 200), 1 + 0.01 * (-1) ** np.arange(200)
+    y = 2 * t * ripple
+    model = MaxLossRegressor().fit(container(t[:, None]), y, residual_scale=y)
+    assert model.converged_ and model.gap_ < 1e-11
+    assert_allclose(np.abs(model.predict(t[:, None]) / y - 1).max(), 0.01, rtol=1e-11)
+
+
+@pytest.mark.parametrize("loss, n_targets", [("absolute_error", 1), ("squared_error", 2)])
+@pytest.mark.parametrize("noise", [0.2, 1e-6])
+def test_the_stochastic_oracle_does_not_take_a_good_fit_for_a_perfect_one(loss, n_targets, noise):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((2000, 3))
+    y = (X @ [30, 20, 10])[:, None] + noise * rng.exponential(size=(2000, n_targets))
+    best = MaxLossRegressor(loss=loss).fit(X, y).max_loss_
+    rough = MaxLossRegressor(loss=loss, oracle="stochastic", random_state=0).fit(X, y)
+    assert rough.converged_ and best <= rough.max_loss_ <= best / (1 - 0.05)

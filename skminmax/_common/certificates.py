@@ -2,8 +2,6 @@
 
 import warnings
 
-import numpy as np
-
 from .._solver.problem import Certificate
 from .._solver.problems.soft_ball import SoftBall
 from .._solver.problems.soft_margin import SoftMargin
@@ -25,5 +23,5 @@ def soft_certificate(problem: SoftBall | SoftMargin) -> Certificate:
             "are not affected.",
             stacklevel=3,
         )
-        return Certificate(np.zeros(0, dtype=np.int64), np.zeros(0))
+        return Certificate.empty()
     return problem.certificate

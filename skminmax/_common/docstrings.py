@@ -21,7 +21,7 @@ sketch : bool or "auto", default="auto"
     Whether the stochastic oracle tracks the rows' values through sketches, wherever those are
     narrower than a row, or through exact products. "auto" takes the cheaper.
 max_iter : int, default=None
-    A cap on the number of oracle calls.
+    A cap on the number of oracle calls for each problem that is solved.
 max_time : float, default=None
     A cap in seconds. At either cap the result is the best point so far, with true bounds, and
     there is a :class:`~sklearn.exceptions.ConvergenceWarning`.
@@ -34,7 +34,8 @@ gap_ : float
     The proven gap, in the units of `eps`. If the answer is zero, it is relative to the scale of
     the data instead.
 converged_ : bool
-    Whether the gap is at most `eps`, or as small as float64 allows.
+    Whether the gap is at most `eps`, or as small as float64 allows. With the stochastic oracle,
+    also whether an answer that may be zero is below `eps` times the scale of the data.
 n_iter_ : int
     The number of oracle calls.
 n_passes_ : float

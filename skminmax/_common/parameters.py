@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
@@ -13,6 +14,8 @@ from .._solver import Settings
 from .progress import ProgressPrinter
 
 SHARED = ("eps", "r", "oracle", "sketch", "max_iter", "max_time", "random_state", "verbose")
+SMALLEST_R = 1e-9
+FINEST_STOCHASTIC = 1e-4  # a smaller eps gets a warning
 
 
 def check_number(
@@ -70,7 +73,7 @@ def make_settings(
         generator = check_random_state(random_state) if stochastic or random_state else None
     except ValueError as error:
         raise ValueError(f"random_state is not valid: {error}") from None
-    return Settings(
+    settings = Settings(
         eps=check_number("eps", eps, 0, also=auto),
         r=None if _is_auto(r) else check_number("r", r, 0, 1, closed="right", also=auto),
         stochastic=stochastic,
@@ -80,6 +83,18 @@ def make_settings(
         seed=int(generator.randint(2**31 - 1)) if stochastic and generator else 0,
         observer=ProgressPrinter() if check_integer("verbose", verbose, 0) else None,
     )
+    if settings.r is not None and settings.r < SMALLEST_R:
+        raise ValueError(
+            f"r must be at least {SMALLEST_R:g}, got {r!r}. The oracle calls grow as "
+            "r ** (-2 / 3), and would not end."
+        )
+    if stochastic and settings.eps < FINEST_STOCHASTIC and max_iter is None and deadline is None:
+        warnings.warn(
+            f"The stochastic oracle's steps grow as 1 / eps ** 2, so eps={settings.eps:g} may take "
+            "very long. Use oracle='exact', or set max_time.",
+            stacklevel=3,
+        )
+    return settings
 
 
 def _is_auto(value: Any) -> bool:

@@ -14,6 +14,7 @@ Array: TypeAlias = np.ndarray
 Matrix: TypeAlias = Any  # a 2-D array or a CSR matrix, for which SciPy ships no types
 
 EPSILON = float(np.finfo(np.float64).eps)
+CACHED_ENTRIES = 2**16  # so many are still in cache when they are read a second time
 
 
 def stack_rows(matrices: Sequence[Matrix]) -> Matrix:

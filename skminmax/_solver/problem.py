@@ -27,6 +27,10 @@ class Certificate:
     ids: Array
     weights: Array
 
+    @classmethod
+    def empty(cls) -> Certificate:
+        return cls(np.zeros(0, dtype=np.int64), np.zeros(0))
+
 
 class Problem(ABC):
     """A convex function to minimise, and the best proven bounds on the user's answer so far.
@@ -52,7 +56,7 @@ class Problem(ABC):
         self.upper = math.inf
         self.rounding = 0.0
         self.point: Array | None = None
-        self.certificate = Certificate(np.zeros(0, dtype=np.int64), np.zeros(0))
+        self.certificate = Certificate.empty()
 
     @property
     @abstractmethod

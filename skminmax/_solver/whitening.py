@@ -18,11 +18,12 @@ from scipy.linalg import lapack, solve_triangular
 from .arrays import EPSILON, Array, Matrix, column_extents, cross_products, to_dense, unit_for
 from .basis import column_norms, condition_of, independent_basis, orthogonal_basis
 from .memory import require_memory
-from .rows import Block, Frame, Rows, find_frame
+from .rows import Block, Frame, Rows, find_frame, find_worst
 from .rows.frame import SAMPLE_ROWS, reject_non_finite
 
 GRAM_CONDITION = 1e4  # a Gram matrix squares this; worse columns get an orthogonal factorisation
 LONG_PRODUCT = 2**31  # multiplications; more go to BLAS, in runs between which Ctrl-C can act
+UNEVEN = 1e3  # a ratio of factors
 GRACE = 0.25  # seconds that a factorisation gets even if the time is up
 RUN_ENTRIES = 2**17  # rows are converted and multiplied in runs that stay in cache
 
@@ -43,8 +44,8 @@ class Whitening:
     error : float
         A bound on the relative error of the unit variances, and of `least_squares` in units of
         the targets' spread.
-    tilts : array
-        About how far rounding has turned each coordinate out of the coefficients of least norm.
+    noise : array
+        The rounding in each coordinate of a typical one of `rows`.
     complete : bool
         False if the time ran out. The basis then spans the constant models alone, and no lower
         bound on those holds for the others.
@@ -60,8 +61,13 @@ class Whitening:
     factor_unit: float
     spread: Array
     error: float
-    tilts: Array
+    noise: Array
     complete: bool
+
+    @property
+    def perfect(self) -> float:
+        """Least squares finds a perfect fit, to within this fraction of the targets' spread."""
+        return 100 * self.error
 
     def rows(self, points: Matrix) -> Array:
         """``[p, 1] @ basis`` for each row p of these points in the frame."""
@@ -85,9 +91,14 @@ def whiten(
     are orthogonal as well, so that the penalty is diagonal. `deadline` is of `time.monotonic`.
     """
     sample = rows.sample(SAMPLE_ROWS)
-    frame = find_frame(rows, sample, center=fit_intercept)
     low, high, factor = rows.reduce_side(_ranges, _wider_ranges)
-    target_shift = np.median(sample.side["target"], axis=0) if fit_intercept else 0.0 * low
+    typical = sample
+    if fit_intercept and "factor" in sample.side and factor > UNEVEN * sample.side["factor"].min():
+        # A shift costs every row some digits, which the one with the most weight can least spare.
+        heaviest = find_worst(rows, _factors, 1)
+        typical = heaviest.block.select(heaviest.values.argmax(keepdims=True))
+    frame = find_frame(rows, typical, center=fit_intercept)
+    target_shift = np.median(typical.side["target"], axis=0) if fit_intercept else 0.0 * low
     extents = np.maximum(high - target_shift, target_shift - low)
     left = math.inf if deadline is None else max(deadline - time.monotonic(), GRACE)
     units = np.array([*map(unit_for, extents)]), unit_for(factor)
@@ -130,8 +141,8 @@ def whiten(
         basis, fit = np.zeros((d + 1, 1)), np.zeros((1, len(low)))
     spread = column_norms(triangle[:, first + d :])
     error = min(16 * EPSILON * math.sqrt(width) * condition**power + drift, 1.0)
-    tilts = 4 * EPSILON * (column_norms(features) @ np.abs(basis[:-1])) * (len(found.fit) < d)
-    return Whitening(frame, basis, fit, target_shift, *units, spread, error, tilts, complete)
+    noise = 2 * EPSILON * (column_norms(features) @ np.abs(basis[:-1]))
+    return Whitening(frame, basis, fit, target_shift, *units, spread, error, noise, complete)
 
 
 @dataclass(frozen=True)
@@ -161,6 +172,10 @@ class _Layout:
             return self.frame.unit, others
         factors = block.side["factor"] * self.factor_unit
         return factors * self.frame.unit, others * factors[:, None]
+
+
+def _factors(block: Block) -> tuple[Array, Array]:
+    return block.side["factor"], np.zeros(0)
 
 
 def _ranges(block: Block) -> tuple[Array, Array, float]:

@@ -247,7 +247,7 @@ class HardMarginSVM(ClassifierMixin, MinMaxEstimator):
         classes, pairs = self.classes_, class_pairs(len(self.classes_))
         watch.begin(len(pairs), _snapshot)
         planes = fit_pairs(rows, classes, task, watch, 1 if table.is_lazy else self.n_jobs)
-        self.overlap_weights_ = _sparse_rows([plane.overlap for plane in planes], table.n_rows)
+        self.overlap_weights_ = _sparse_rows([plane.witness for plane in planes], table.n_rows)
         if failed := [at for at, plane in enumerate(planes) if plane.inseparable]:
             failed = failed[:1] if task.C is None else failed
             names = [sorted(classes[list(pairs[at])].tolist()) for at in failed[:5]]
@@ -269,7 +269,7 @@ class HardMarginSVM(ClassifierMixin, MinMaxEstimator):
         watch.begin(1, _snapshot)
         with watch.problem() as settings:
             planes = fit_joint(rows, n_classes, replace(task, settings=settings))
-        overlap = planes.overlap and by_rival(planes.overlap, rows, n_classes)[0]
+        overlap = planes.witness and by_rival(planes.witness, rows, n_classes)[0]
         self.overlap_weights_ = _sparse_rows(overlap or [None] * n_classes, table.n_rows)
         if planes.inseparable:
             classifier = "classifier" if task.fit_intercept else "classifier without intercepts"
@@ -325,8 +325,7 @@ def _give_verdict(verdict: str, proof: Callable[[], Array], task: Task) -> None:
 
 
 def _sparse_rows(certificates: Sequence[Certificate | None], n: int) -> Any:
-    empty = Certificate(np.zeros(0, dtype=np.int64), np.zeros(0))
-    rows = [certificate or empty for certificate in certificates]
+    rows = [certificate or Certificate.empty() for certificate in certificates]
     starts = np.cumsum([0] + [len(row.ids) for row in rows])
     data = np.concatenate([row.weights for row in rows])
     columns = np.concatenate([row.ids for row in rows])

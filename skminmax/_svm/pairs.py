@@ -46,6 +46,10 @@ class Planes:
     inseparable: bool
     result: Result
 
+    @property
+    def witness(self) -> Certificate | None:
+        return self.overlap if self.inseparable else None
+
 
 @dataclass(frozen=True)
 class Task:
@@ -124,7 +128,7 @@ def _fit_watched(
         if not (number and (status := watch.stop)):
             return _fit_pair(rows, pair, replace(task, settings=settings), len(classes) == 2)
         coef, intercept = centroids.plane(pair, task.fit_intercept)
-        empty = Certificate(np.zeros(0, dtype=np.int64), np.zeros(0))
+        empty = Certificate.empty()
         return Planes(coef, intercept, 0.0, empty, empty, False, not_started(status))
 
 

@@ -80,6 +80,9 @@ class Chebyshev(Tied):
     def passes(self) -> float:
         return self.rows.passes
 
+    def is_negligible(self, eps: float) -> bool:
+        return super().is_negligible(min(eps, self.whitening.perfect))
+
     def is_solved(self, eps: float) -> bool:
         # On many columns, levelling the rounding errors of a perfect fit takes endless pivots.
         return super().is_solved(eps) or (len(self.best) >= BRAKING_WIDTH and self.is_zero)
@@ -116,9 +119,7 @@ class Chebyshev(Tied):
             terms += abs(level) + np.abs(worst.block.side["target"][:, target])
             largest = max(float((terms * _factors(worst.block)).max()), self.data_scale)
             self.rounding = 2 * EPSILON * (largest + objective)
-            self.rounding += (
-                float(whitening.tilts * np.sqrt(self.curvature) @ np.abs(x)) ** 2 / self._unit
-            )
+            self.rounding += float(whitening.noise @ np.abs(x)) / self._unit
         return self._cuts(worst.block, points, x)
 
     def certify(self, keys: Array, weights: Array, slope: Array, offset: float) -> None:

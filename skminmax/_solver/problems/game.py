@@ -5,7 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, Matrix, norm, unit_for
+from ..arrays import CACHED_ENTRIES, EPSILON, Array, Matrix, norm, unit_for
 from ..domain import Ball, Simplex
 from ..exact import Cuts, Polyhedral, WorkingSet
 from ..exact.subgame import Bilinear, Subgame
@@ -18,7 +18,6 @@ from ..rows import Block, Frame, Rows, find_frame, find_worst
 from ..rows.frame import SAMPLE_ROWS, reject_non_finite
 
 SAMPLE_ENTRIES = 2**12
-CACHED_ENTRIES = 2**16  # so many are still in cache when they are read a second time
 
 
 class Game(Problem, Certifier):

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from ..arrays import (
+    CACHED_ENTRIES,
     EPSILON,
     Array,
     column_extents,
@@ -23,7 +24,6 @@ from ..problem import Certificate, Model, Prox
 from ..rows import Block, MemoryRows, find_worst
 from ..rows.frame import reject_non_finite
 
-CACHED_ENTRIES = 2**16
 FIRST_ENTRIES = 2**23  # in the first working set
 BALANCED = 32 * EPSILON  # what rounding leaves of a mean of unit normals that is zero
 GROWTH = 1e3  # of the length of a step, whenever the last one was too short

@@ -13,7 +13,7 @@ from ..domain import Ball
 from ..exact import Cuts, WorkingSet
 from ..exact.band import Banded, BandedSet, fill, solve_band
 from ..monitor import Monitor
-from ..problem import Certificate, LinearForm, Problem, Prox
+from ..problem import Certificate, Prox
 from ..quadratic import Interrupt
 from ..rows import Block, Frame, Rows, Side, add_parts
 from ..rows.frame import reject_non_finite
@@ -115,9 +115,6 @@ class SoftBall(EnclosingBall, Banded):
     def exact_model(self, monitor: Monitor) -> WorkingSet:
         self._interrupted = monitor.interrupted
         return BandedSet(self, monitor)
-
-    def sampled_form(self) -> LinearForm:
-        return Problem.sampled_form(self)  # type: ignore[return-value]
 
     def collect_certificate(self) -> None:
         """Turn `certificate` from weights on cuts into weights on rows, of which it has many."""

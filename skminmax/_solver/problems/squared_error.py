@@ -52,6 +52,9 @@ class SquaredError(LinearModel):
         size = self._spread or norm(self._shifts)
         return size * size / self.unit
 
+    def is_negligible(self, eps: float) -> bool:
+        return super().is_negligible(min(eps, self.whitening.perfect**2))
+
     def block_loss(self) -> BlockLoss:
         return partial(_squared_errors, self._shifts)
 

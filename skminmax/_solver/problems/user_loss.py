@@ -91,7 +91,7 @@ class UserLoss(LinearModel):
         return self.answer <= ROUNDING_SLACK * self.rounding
 
     def is_negligible(self, eps: float) -> bool:
-        near = max(self.upper, -self.lower) <= eps * self.data_scale
+        near = max(self.upper, -self.lower) <= min(eps, self.whitening.perfect) * self.data_scale
         return near and self.lower <= self.rounding and self.upper >= -self.rounding
 
     def block_loss(self) -> BlockLoss:
