@@ -25,7 +25,7 @@ def stack_rows(matrices: Sequence[Matrix]) -> Matrix:
 
 def take_rows(matrix: Matrix, rows: Array, more: Matrix | None = None) -> Matrix:
     """``matrix[rows]`` and below them the rows of `more`, with one copy if they are dense."""
-    if not _is_large_and_dense(matrix) or sp.issparse(more):
+    if sp.issparse(matrix) or sp.issparse(more) or matrix.size < 10_000:
         return matrix[rows] if more is None else stack_rows([matrix[rows], more])
     out = np.empty((len(rows) + (0 if more is None else len(more)), matrix.shape[1]))
     zeros, ones = np.zeros(matrix.shape[1]), np.ones(len(out))

@@ -71,6 +71,11 @@ class Polyhedral(Problem, Certifier):
     brakes: tuple[float, ...] = ()
     held: Array = np.zeros(0, dtype=np.int64)
 
+    @property
+    def batch(self) -> int:
+        """How many cuts cost less to solve on than to find."""
+        return min(self.n_functions // 100, 1024)
+
     @abstractmethod
     def first_cuts(self, count: int) -> Cuts:
         """About `count` cuts to start from, with one in each group at least."""

@@ -51,11 +51,13 @@ class WorkingSet(Model):
     def refine(self, x: Array) -> bool:
         self.problem.held = np.sort(self.cuts.keys)
         found = self.problem.scan(x, self._batch())
+        if self.problem.is_solved(0.0):
+            return False
         found = found.select(self.problem.is_new(found.keys))
         values = self.cuts.values(x)
         levels = self._levels(values)
         violated = _count_violated(found, x, levels)
-        if self._brakes and not self.problem.is_solved(0.0):
+        if self._brakes:
             at_vertex = np.count_nonzero(self.weights) > len(x)
             self._brakes = self._brakes[1:] if violated and not at_vertex else []
             self._take(found, levels[self.cuts.groups] - values)
@@ -119,12 +121,12 @@ class WorkingSet(Model):
         return levels
 
     def _batch(self) -> int:
-        """How many cuts to ask a pass for: as many as cost less to solve on than to find."""
-        n, support = self.problem.n_functions, int(np.count_nonzero(self.weights))
+        """How many cuts to ask a pass for."""
+        support = int(np.count_nonzero(self.weights))
         if 10 * support > 9 * len(self.weights):
             # Nearly every cut is active, so the support is probably far larger.
             support = max(support, min(16 * support, 2 * self.cuts.slopes.shape[1]))
-        return max(128, min(n // 100, 1024), support)
+        return max(128, self.problem.batch, support)
 
     def _take(self, found: Cuts, slack: Array) -> None:
         """Add cuts, and let the slackest go. The room for those grows, so none cycles forever."""

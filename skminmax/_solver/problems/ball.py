@@ -65,6 +65,10 @@ class EnclosingBall(Polyhedral):
         spacing = 0.0 if self.point is None else EPSILON * norm(self.point)
         return self.upper - self.lower <= ROUNDING_SLACK * self.rounding + spacing
 
+    @property
+    def batch(self) -> int:
+        return min(self.n_functions // 50, 1024, 48 * self.rows.n_features)
+
     def first_cuts(self, count: int) -> Cuts:
         if len(self._sample) == self.rows.n_rows:
             return self._cuts(self._sample)

@@ -103,8 +103,9 @@ class HardMargin(Polyhedral):
         # Any intercept ranks the rows within a class. This one keeps the two classes level.
         guess = self._intercept(self._support, direction)
         worst = find_worst(self.rows, partial(_shortfalls, vector, self.frame.shift, guess), count)
-        cuts = self._cuts(worst.block.select(np.flatnonzero(self.is_new(worst.block.ids))))
-        self._radius = math.sqrt(squared_norms(cuts.slopes).max(initial=self._radius**2))
+        new = worst.block.select(np.flatnonzero(self.is_new(worst.block.ids)))
+        squares = new.squared_distances(self.frame.shift, self.frame.unit)
+        self._radius = math.sqrt(squares.max(initial=self._radius**2))
         positive, negative = worst.maxima
         offset = (positive - negative) / 2 if self.n_groups == 2 else 0.0
         margin = -max(positive - offset, negative + offset) if x.any() else -math.inf
@@ -119,7 +120,7 @@ class HardMargin(Polyhedral):
             sizes = np.maximum(column_extents(nearest), self._extents)
             self._primal_rounding = 2 * EPSILON * float(sizes @ np.abs(direction)) / self.frame.unit
             self._update_rounding()
-        return cuts
+        return self._cuts(new.select(np.arange(0)) if self.is_solved(0.0) else new)
 
     def certify(self, keys: Array, weights: Array, slope: Array, offset: float) -> None:
         units = self.n_groups * self.frame.unit

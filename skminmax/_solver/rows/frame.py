@@ -29,19 +29,18 @@ class Frame:
 def find_frame(rows: Rows, sample: Block, *, center: bool = True) -> Frame:
     """A frame for `rows`, given a sample of them. Without `center`, the shift is zero."""
     sample = sample_block(sample, SAMPLE_ROWS)
-    values = sample.matrix()
-    stored = values.data if sample.sparse else values
-    if not np.isfinite(stored).all():
-        reject_non_finite(sample)
     shift = np.zeros(rows.n_features)
+    if center and not sample.sparse:
+        shift, extent = _middle(sample)
+    else:
+        extent = _extent(shift, sample)
     if center and sample.sparse:
         full = _full_columns(sample)
         if full.any() and len(sample) < rows.n_rows:
             full = rows.reduce(_full_columns, np.logical_and)
-        shift[full] = _middle(values[:, np.flatnonzero(full)].toarray())
-    elif center:
-        shift = _middle(values)
-    extent = _extent(shift, sample)
+        if full.any():
+            shift[full] = _middle(Block(sample.matrix()[:, np.flatnonzero(full)].toarray()))[0]
+            extent = _extent(shift, sample)
     if extent == 0 and len(sample) < rows.n_rows:
         extent = rows.reduce(partial(_extent, shift), max)
     return Frame(shift, unit_for(extent))
@@ -61,19 +60,19 @@ def reject_non_finite(block: Block) -> NoReturn:
     )
 
 
-def _middle(values: Array) -> Array:
-    """The mean row, held within each column's range so that a constant column shifts to 0.
+def _middle(block: Block) -> tuple[Array, float]:
+    """The mean of dense rows, exact in a constant column, and about how far entries are from it.
 
-    Far rows are left out of it, since a shift towards them would cost the others their digits.
+    Far rows are left out of the mean, since a shift towards them would cost the others digits.
     """
-    few = values[:: 1 + len(values) // 6]
-    with np.errstate(over="ignore"):
-        distances = np.abs(values - np.sort(few, axis=0)[len(few) // 2]).max(axis=1, initial=0.0)
-    typical = np.sort(distances)[len(values) // 2]
-    if 0 < typical < distances.max() / FAR:
-        values = values[distances / FAR <= typical]
-    mean = (values / len(values)).sum(axis=0)
-    return np.clip(mean, values.min(axis=0), values.max(axis=0))
+    few = block.select(np.arange(0, len(block), 1 + len(block) // 6)).matrix()
+    anchor = np.sort(few, axis=0)[len(few) // 2]
+    values = block.matrix(anchor)
+    distances = np.abs(values, out=values).max(axis=1)
+    if not np.isfinite(distances).all():
+        reject_non_finite(block)
+    near = distances / FAR <= (np.sort(distances)[len(block) // 2] or np.inf)
+    return anchor + block.combine(near / np.count_nonzero(near), anchor), float(distances.max())
 
 
 def _full_columns(block: Block) -> Array:
