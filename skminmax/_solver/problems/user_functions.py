@@ -14,6 +14,10 @@ from ..problem import Certificate
 from ..rows.base import spread
 from ..rows.worst import largest
 
+# A given smoothness is a worst case, which the stochastic oracle would pay for at every step. It
+# steers that oracle up to this multiple of what was seen.
+OVERSTATED = 16.0
+
 
 class UserFunctions(Smooth):
     """Minimise ``max_i f_i(x)``, in coordinates that make a ball the unit ball.
@@ -114,15 +118,16 @@ class UserFunctions(Smooth):
         return SmoothModel(self, monitor)
 
     def sampled_form(self) -> Sampled:
-        smoothness = self.ledger.smoothness
-        if smoothness is None:
-            # Some functions at a few points across the domain show how fast gradients change.
-            batch = self.batch_at(np.union1d(self._leaders, spread(self.n_functions, 64)))
-            x = self.best
-            for _ in range(4):
-                at = self.tangents(x, batch)
-                x = (self.best + self._lowest_point(at.gradients[at.values.argmax()])) / 2
-            smoothness = self.ledger.sharpest
+        # Some functions at a few points across the domain show how steep and how bent they get.
+        batch = self.batch_at(np.union1d(self._leaders, spread(self.n_functions, 64)))
+        x, ledger = self.best, self.ledger
+        for _ in range(4):
+            at = self.tangents(x, batch)
+            x = (self.best + self._lowest_point(at.gradients[at.values.argmax()])) / 2
+        smoothness = ledger.sharpest
+        if ledger.smoothness is not None:
+            seen = max(ledger.sharpest, ledger.steepest / self._radius)
+            smoothness = min(ledger.smoothness, OVERSTATED * seen)
         return Sampled(self, self.variation, smoothness * self._radius * self.unit * self._radius)
 
     def check_bounds(self) -> None:

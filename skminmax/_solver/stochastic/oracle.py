@@ -27,6 +27,9 @@ TEMPERATURE = 0.05  # in units of R^2 / A, which bounds the error of the current
 FIRST_WEIGHT = 2.0  # in units of R^2 / E_0. While the softmax is hot, each call costs a pass.
 STEPS = 16.0  # of a descent, in units of (a G / (rho lambda))^2
 FEWEST_STEPS = 16
+# Those steps would do even for kinks, so curvature may ask for no more than this multiple of them.
+# If that is too few the walk overshoots, which raises G and with it the number of steps.
+CURVED_STEPS = 32
 SHORT_MOVE = 0.25  # in radii: a damping above 1 that moves less than this is too large
 SEARCH_LIMIT = 200
 AUTO_RADII = (0.2, 0.5)  # the limits on the paper's choice, in units of R
@@ -97,8 +100,7 @@ class StochasticOracle(Oracle):
 
     def review(self, point: Array, weight: float) -> bool:
         monitor = self._monitor
-        step_limit = max(STALL_STEPS, STALL_FACTOR / max(monitor.eps, EPSILON) ** 4)
-        stalled = self._steps > step_limit or weight * EPSILON > self._first_weight
+        stalled = self._steps_left < 0 or weight * EPSILON > self._first_weight
         # The values are maintained at the last query point, which is as good as the damped one.
         self._prover.review(self._last_query, self.sampler.draws, stalled or bool(monitor.capped()))
         monitor.record()
@@ -113,6 +115,10 @@ class StochasticOracle(Oracle):
             "refreshes": self.maintenance.refreshes.total(),
             "estimates": self.maintenance.estimates,
         }
+
+    @property
+    def _steps_left(self) -> float:
+        return max(STALL_STEPS, STALL_FACTOR / max(self._monitor.eps, EPSILON) ** 4) - self._steps
 
     def _auto_radius(self) -> float:
         """The paper's r = eps * sqrt(d), within the limits that served best in practice.
@@ -152,7 +158,9 @@ class StochasticOracle(Oracle):
     def _descend(self, call: Call, damping: float) -> Descent:
         noise = STEPS * (call.step * self._lipschitz / (call.reach * damping)) ** 2
         bend = 2 * FORGETTING * call.step * call.fraction * self.functions.smoothness / damping
-        steps = math.ceil(min(max(FEWEST_STEPS, noise, bend), 2.0**60))
+        needed = max(FEWEST_STEPS, noise)
+        needed = max(needed, min(bend, CURVED_STEPS * needed))
+        steps = math.ceil(min(needed, max(FEWEST_STEPS, self._steps_left + 1), 2.0**60))
         descent = mirror_descent(self.sampler, call, damping, steps, self._monitor.interrupted)
         self._steps += descent.steps
         self._descents += 1
