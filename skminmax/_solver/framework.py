@@ -131,6 +131,8 @@ def accelerate(oracle: Oracle, monitor: Monitor) -> Result:
     status = monitor.supervise(lambda: _run(oracle, monitor))
     if status.converged:
         oracle.finish()
+        # That can move the point, and the status has to describe the bounds that are returned.
+        status = monitor.proven() or Status.STALLED
     monitor.record()
     return monitor.result(status, oracle.counts())
 

@@ -7,11 +7,24 @@ from scipy.linalg import qr, solve_triangular
 
 from ..arrays import EPSILON, Array, norm
 from ..monitor import Monitor
+from ..problem import Problem
 from ..quadratic import Program, solve_program
 from .cuts import Cuts, Polyhedral
 from .working_set import WorkingSet
 
 HEAVY = 1e-9  # a cut with more dual weight than this is tight at every minimiser
+TIE_SHARE = 1e-7  # of the answer: a point that is worse by more does not tie
+
+
+def tie_allowance(problem: Problem, roundings: float = 4.0) -> float:
+    """How much worse than the best point another may be, and still take its place.
+
+    Giant coefficients make the rounding as large as the answer, which excuses no other point.
+    """
+    if problem.point is None:
+        return 0.0
+    cap = TIE_SHARE * problem.answer + 16 * EPSILON * problem.data_scale
+    return min(roundings * problem.rounding, cap)
 
 
 class Tied(Polyhedral):

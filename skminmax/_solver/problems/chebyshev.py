@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import EPSILON, Array, multiply, norm, scale_rows
 from ..domain import Ball
 from ..exact import Cuts
-from ..exact.tie_break import TieBreaking, Tied
+from ..exact.tie_break import TieBreaking, Tied, tie_allowance
 from ..kernels.passes import absolute_residuals
 from ..monitor import Monitor
 from ..problem import Certificate, LinearForm
@@ -147,7 +147,7 @@ class Chebyshev(Tied):
         return TieBreaking(self, monitor, None if self._alpha else self.whitening.basis[:-1])
 
     def accept_tie(self, x: Array, count: int) -> Cuts:
-        return self.consider(x, count, 4 * self.rounding)
+        return self.consider(x, count, tie_allowance(self))
 
     def sampled_form(self) -> LinearForm:
         block = self.rows.random_access()

@@ -12,6 +12,7 @@ from ..arrays import EPSILON, Array, norm, squared_norms
 from ..domain import Ball
 from ..exact.smooth import Batch, Sampled, Smooth, SmoothModel, Tangents
 from ..exact.smooth.ties import least_norm
+from ..exact.tie_break import tie_allowance
 from ..monitor import Monitor
 from ..problem import ROUNDING_SLACK, Certificate
 from ..rows import Block, Rows, find_worst
@@ -98,7 +99,7 @@ class LinearModel(Smooth):
         if self._scanned and count <= self._scanned[1] and np.array_equal(x, self._scanned[0]):
             batch = self._scanned[2]
             return batch.select(np.sort(np.argsort(-self.tangents(x, batch).values)[:count]))
-        batch = self._consider(x, count, self.rounding)
+        batch = self._consider(x, count, tie_allowance(self, 1.0))
         if self.best is x:
             self._scanned = x, count, batch
         return batch
@@ -153,7 +154,7 @@ class LinearModel(Smooth):
         slack = self.upper - self.lower
         if self._alpha or not self._width or slack > ROUNDING_SLACK**2 * self.rounding:
             return
-        accept = partial(self._consider, count=max(128, len(batch)), allowance=4 * self.rounding)
+        accept = partial(self._consider, count=max(128, len(batch)), allowance=tie_allowance(self))
         least_norm(self, self._basis[:-1], batch, weights, accept, self._interrupted)
 
     def _drop(self, x: Array, slope: Array) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import EPSILON, Array, norm
 from ..domain import Ball
-from ..exact.smooth import Batch
+from ..exact.smooth import Batch, Bundle, Tangents
 from ..loss import Loss
 from ..problem import ROUNDING_SLACK
 from ..rows import Block, Rows, add_parts, find_worst
@@ -18,6 +18,9 @@ from ..whitening import Whitening
 from .linear_model import BlockLoss, LinearModel, whitened
 
 CHECKED_ROWS = 32  # of the highest, at each better point
+# Where a bundle's tangents touch, in units of how far the prediction can move.
+RUNGS = np.concatenate([sign * 4.0 ** -np.arange(28) for sign in (1, -1)])
+BUNDLE_ENTRIES = 2**22
 NO_MINIMISER = (
     "The loss does not rise in both directions on enough samples to bound the model, so its "
     "largest value may have no minimiser, and no bound can be proven. "
@@ -111,13 +114,34 @@ class UserLoss(LinearModel):
         )
         return bends / self._scale / self._scale
 
+    def bundle(self, x: Array, batch: Batch, chosen: Array) -> Bundle | None:
+        if len(chosen) * len(RUNGS) * len(x) > BUNDLE_ENTRIES:
+            return None
+        samples, targets, predictions = self.split(x, batch)
+        farthest = self.reach * np.linalg.norm(samples[chosen], axis=1)
+        owners = np.append(np.arange(len(batch)), np.repeat(chosen, len(RUNGS)))
+        here = self._in_user_units(predictions)[owners]
+        there = here + np.append(np.zeros(len(batch)), np.outer(farthest, RUNGS)) / self._scale
+        values, slopes = self._loss.tangent(targets[owners, 0], there)
+        # A tangent from far above would bring the rounding of its own height along.
+        top = values[: len(batch)].max()
+        useful = values <= top + 4 * self.answer + ROUNDING_SLACK * self.rounding
+        useful[len(batch) :] &= (there != here)[len(batch) :]
+        owners, slopes, pull = owners[useful], slopes[useful], self._curvature * x
+        values = values[useful] + slopes * (here - there)[useful] + float(pull @ x) / 2
+        gradients = (slopes / self._scale)[:, None] * samples[owners] + pull
+        return Bundle(owners, Tangents(x, values, gradients), self._curvature)
+
     def improved(self, batch: Batch) -> None:
         if math.isinf(self.upper):
             return
-        highest = batch.select(np.argsort(-self.tangents(self.best, batch).values)[:CHECKED_ROWS])
+        values = self.tangents(self.best, batch).values
+        highest = batch.select(np.argsort(-values)[:CHECKED_ROWS])
         _, targets, predictions = self.split(self.best, highest)
         self.doubt = self._loss.check(targets[:, 0], self._in_user_units(predictions), self._size)
-        self.rounding += self.doubt
+        # The pass and the batch compute this value in different ways, and only rounding parts them.
+        mismatch = abs(float(values.max()) - self.upper)
+        self.rounding = max(self.rounding + self.doubt, mismatch if mismatch < math.inf else 0.0)
         self.resolution += EPSILON * abs(self._shift) * self._scale
         if self._bounded_at is not None and self._bounded_at - self.upper <= self.answer:
             return

@@ -74,7 +74,7 @@ class Descent:
                 break
             here = self._advance(here, x, batch, hessian)
         self._reweigh(closest, batch, least_gap)
-        return closest
+        return closest if prox else self._bundle(closest, batch)
 
     def _reweigh(self, here: Tangents, batch: Batch, gap: float) -> None:
         """Where rounding blocks the last step, other weights may cancel the slope that is left."""
@@ -84,6 +84,34 @@ class Descent:
                 return
             self.weights = self._step(here, flat, gap / reach / reach / 100)[1]
             gap = self._certify(here, batch)
+
+    def _bundle(self, here: Tangents, batch: Batch) -> Tangents:
+        """Mix tangents from around `here`, which can give a slope that no float64 point has.
+
+        The bound then needs no more of the point than that its value is right.
+        """
+        problem = self._problem
+        for _ in range(REWEIGHINGS):
+            gap = float(here.values.max()) - problem.lower * problem.unit
+            wanted = max(self.noise, self._monitor.eps * problem.answer * problem.unit / 2)
+            if not wanted < gap < math.inf or self._monitor.interrupted():
+                break
+            highest = np.argsort(-here.values)[: len(here.x) + 1]
+            bundle = problem.bundle(here.x, batch, np.union1d(self.weights.nonzero()[0], highest))
+            if bundle is None:
+                break
+            below, shift = bundle.tangents, gap / problem.reach / problem.reach / 100
+            hessian, warm = KnownHessian(np.diag(bundle.curvature)), np.zeros(len(bundle.owners))
+            warm[below.values.argmax()] = 1.0
+            x, mix = self.region.step(below, hessian, shift, warm)
+            self.weights = np.bincount(bundle.owners, mix, len(batch))
+            support = np.flatnonzero(self.weights)
+            mean = float(mix @ below.values), mix @ below.gradients
+            problem.certify(here.x, batch.keys[support], self.weights[support], *mean)
+            there = problem.tangents(x, batch)
+            if there.values.max() < here.values.max():
+                here = there
+        return here
 
     def _advance(self, here: Tangents, x: Array, batch: Batch, hessian: Hessian) -> Tangents:
         """Try the step to `x`, adjust the damping, and return the point to go on from."""

@@ -37,6 +37,18 @@ class Tangents:
     gradients: Array
 
 
+@dataclass(frozen=True)
+class Bundle:
+    """Functions that lie below those of a batch, with values and gradients at one point.
+
+    Each is linear but for the diagonal `curvature`. `owners` are positions in the batch.
+    """
+
+    owners: Array
+    tangents: Tangents
+    curvature: Array
+
+
 class Smooth(Problem):
     """The largest of `n_functions` smooth convex functions.
 
@@ -90,6 +102,10 @@ class Smooth(Problem):
 
         If it is smaller than x, it is the one block of a block-diagonal matrix.
         """
+        return None
+
+    def bundle(self, x: Array, batch: Batch, chosen: Array) -> Bundle | None:
+        """The batch's tangents at `x`, and more of the chosen functions, if those are cheap."""
         return None
 
     def break_ties(self, batch: Batch, weights: Array) -> None:
