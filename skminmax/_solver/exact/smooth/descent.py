@@ -73,8 +73,50 @@ class Descent:
             if idle > PATIENCE * (1 if finishing else 3) or self._monitor.interrupted():
                 break
             here = self._advance(here, x, batch, hessian)
+        if prox is not None:
+            self._reweigh(closest, batch, least_gap)
+            return closest
+        closest = self._clear(closest, batch)
+        self._settle(closest, batch)
         self._reweigh(closest, batch, least_gap)
-        return closest if prox else self._bundle(closest, batch)
+        return self._bundle(closest, batch)
+
+    def _clear(self, here: Tangents, batch: Batch) -> Tangents:
+        """Steps only approach a coordinate of 0, which matters if the minimum is 0 as well."""
+        x = np.where(np.abs(here.x) > self._problem.resolution, here.x, 0.0)
+        if np.array_equal(x, here.x):
+            return here
+        there = self._problem.tangents(self.region.inside(x), batch)
+        return there if there.values.max() < here.values.max() else here
+
+    def _settle(self, here: Tangents, batch: Batch) -> None:
+        """Take the tangents where the weighted mean is level, which need not be a good point.
+
+        Where many functions all but tie, rounding shakes the steps, and no slope vanishes.
+        """
+        if not self._is_open(here):
+            return
+        self.weights, at = self._step(here, self._hessian(here, batch), self._damping)[1], here
+        for _ in range(REWEIGHINGS):
+            mean = Tangents(at.x, np.zeros(1), self.weights[None] @ at.gradients)
+            x = self.region.step(mean, self._hessian(at, batch), self._damping, np.ones(1))[0]
+            at = self._problem.tangents(x, batch)
+            if not (np.isfinite(at.values).all() and self._is_open(here)):
+                return
+            if (value := float(self.weights @ at.values)) > here.values.max() + self.noise:
+                return
+            self._offer(x, batch, value, self.weights @ at.gradients)
+
+    def _is_open(self, here: Tangents) -> bool:
+        """Whether the proven bound is too far below this point, and there is time to raise it."""
+        problem = self._problem
+        gap = float(here.values.max()) - problem.lower * problem.unit
+        wanted = max(self.noise, self._monitor.eps * problem.answer * problem.unit / 2)
+        return wanted < gap < math.inf and not self._monitor.interrupted()
+
+    def _offer(self, x: Array, batch: Batch, value: float, slope: Array) -> None:
+        support = np.flatnonzero(self.weights)
+        self._problem.certify(x, batch.keys[support], self.weights[support], value, slope)
 
     def _reweigh(self, here: Tangents, batch: Batch, gap: float) -> None:
         """Where rounding blocks the last step, other weights may cancel the slope that is left."""
@@ -92,10 +134,9 @@ class Descent:
         """
         problem = self._problem
         for _ in range(REWEIGHINGS):
-            gap = float(here.values.max()) - problem.lower * problem.unit
-            wanted = max(self.noise, self._monitor.eps * problem.answer * problem.unit / 2)
-            if not wanted < gap < math.inf or self._monitor.interrupted():
+            if not self._is_open(here):
                 break
+            gap = float(here.values.max()) - problem.lower * problem.unit
             highest = np.argsort(-here.values)[: len(here.x) + 1]
             bundle = problem.bundle(here.x, batch, np.union1d(self.weights.nonzero()[0], highest))
             if bundle is None:
@@ -105,9 +146,7 @@ class Descent:
             warm[below.values.argmax()] = 1.0
             x, mix = self.region.step(below, hessian, shift, warm)
             self.weights = np.bincount(bundle.owners, mix, len(batch))
-            support = np.flatnonzero(self.weights)
-            mean = float(mix @ below.values), mix @ below.gradients
-            problem.certify(here.x, batch.keys[support], self.weights[support], *mean)
+            self._offer(here.x, batch, float(mix @ below.values), mix @ below.gradients)
             there = problem.tangents(x, batch)
             if there.values.max() < here.values.max():
                 here = there
