@@ -21,7 +21,7 @@ from ..smooth_losses import (
 from . import clouds
 
 ONCE_FAILED = [183, 359, 397, 449, 1053, 1069, 2037, 2165, 3461, 3586, 4361, 4961, 5414, 5497]
-ONCE_FAILED += [6385, 6870, 7083, 7213, 7409, 7523, 7864, 7971, 8474, 9377, 12551]
+ONCE_FAILED += [6385, 6870, 7083, 7213, 7409, 7523, 7864, 7971, 8474, 9377, 12551, 14710]
 SETTINGS = [{}, {}, {}, {}, {"eps": 1e-15}, {"eps": 1e-2}, {"r": 1.0}, {"r": 0.2}]
 
 
@@ -79,7 +79,8 @@ def proven_range(f, **parameters):
     assert result.nfev == sum(map(len, f.asked))
     lower, upper = recomputed_bounds(result, f)
     scale = f.constants["lipschitz"] * f.size
-    rounding = 16 * EPSILON * (abs(upper) + scale * (1 + np.linalg.norm(f.origin / f.size)))
+    size = max(abs(upper), abs(upper - f.lift))  # the functions' own last sum may cancel
+    rounding = 16 * EPSILON * (size + scale * (1 + np.linalg.norm(f.origin / f.size)))
     assert abs(result.fun - upper) <= rounding
     assert result.lower_bound <= lower + rounding
     assert upper - lower <= result.gap * scale + rounding
