@@ -133,7 +133,9 @@ class LinearModel(Smooth):
         return samples.T @ samples + np.diag(self._curvature)
 
     def certify(self, x: Array, keys: Array, weights: Array, value: float, slope: Array) -> None:
-        least = value - self._drop(x, slope)
+        # Far from the minimiser, the two terms cancel, and their rounding can outweigh the answer.
+        drop = self._drop(x, slope)
+        least = value - drop - 8 * EPSILON * abs(drop)
         if least / self.unit >= self.lower or not len(self.certificate.ids):
             self.lower = max(self.lower, least / self.unit)
             self.certificate = Certificate(keys, weights)

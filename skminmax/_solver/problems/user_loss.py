@@ -54,7 +54,10 @@ class UserLoss(LinearModel):
         if self._has_intercept:
             zero[-1] = -shift * scale / whitening.basis[-1, -1]
         sample = self._batch(rows.sample(128))
-        values, slopes = self.losses(*self.split(flat, sample)[1:])
+        # The largest loss is set by rare targets, which a sample can miss.
+        extremes = rows.reduce_side(partial(_extremes, target), np.append)
+        targets = np.append(self.split(flat, sample)[1], extremes)[:, None]
+        slopes = self.losses(targets, np.zeros_like(targets))[1]
         self._stiffness = float(np.abs(slopes).max()) or 1.0
         fit = whitening.least_squares[:, target] / self.stretch(self._stiffness)
         # The prediction need not be on the scale of the target, as under a logarithmic link.
@@ -224,6 +227,11 @@ class UserLoss(LinearModel):
                 if sign * slope > 0:
                     return depth, slope * samples[0] + self._curvature * self.best
         return None
+
+
+def _extremes(target: int, block: Block) -> Array:
+    y = block.side["target"][:, target]
+    return np.array([y.min(), y.max()])
 
 
 def _values(loss: Loss, target: int, shift: float, block: Block, predictions: Array) -> Array:
