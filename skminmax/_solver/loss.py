@@ -64,12 +64,15 @@ class Loss:
             excess = np.maximum(slopes * run - rise, rise - far_slopes * run)
             sizes = np.abs(values) + np.abs(far_values)
             steepest = np.abs(slopes) + np.abs(far_slopes)
-            excess -= 4 * EPSILON * (sizes + steepest * (np.abs(y) + np.abs(ends) + np.abs(run)))
-            excess = np.where(np.isfinite(excess), excess, 0.0)
+            plain = 4 * EPSILON * (sizes + steepest * (np.abs(y) + np.abs(ends) + np.abs(run)))
+            excess = np.where(np.isfinite(excess - plain), excess - plain, 0.0)
             # A loss may subtract terms of order 1. If it is tiny too, it then moves in jumps.
             jump = np.abs(rise[np.abs(rise) > 0]).min(initial=np.inf)
             hidden = max(1e4 * jump, 1e-3 * sizes[np.isfinite(sizes)].max(initial=size))
             allowed = 1e-5 * (sizes + steepest * np.abs(run)) + min(hidden, 1e-12) + 1e-12 * size
+            # A value that stays put while its derivative says otherwise hides up to one such jump.
+            still = (rise == 0) & (slopes * far_slopes >= 0) & np.isfinite(plain)
+            swallowed = np.minimum(16 * steepest * np.abs(run), min(jump, 1e-12)) - plain
         wrong = excess > allowed
         if wrong.any():
             at = np.where(wrong, excess, 0.0).argmax()
@@ -79,7 +82,8 @@ class Loss:
                 f"{ends[at]:.9g} has slope {rise[at] / run[at]:.6g}, and the derivatives at its "
                 f"ends are {slopes[at]:.6g} and {far_slopes[at]:.6g}."
             )
-        return float(excess[np.abs(rise) <= 2 * np.abs(values) + 1e-12].max(initial=0.0))
+        near = np.abs(rise) <= 2 * np.abs(values) + 1e-12
+        return float(np.append(excess[near], swallowed[still]).max(initial=0.0))
 
     def distances(self, y: Array, prediction: Array, level: float, sign: float) -> Array:
         """How far each prediction can move in this direction before its loss passes `level`.

@@ -145,7 +145,7 @@ class Descent:
             hessian, warm = KnownHessian(np.diag(bundle.curvature)), np.zeros(len(bundle.owners))
             warm[below.values.argmax()] = 1.0
             x, mix = self.region.step(below, hessian, shift, warm)
-            self.weights = np.bincount(bundle.owners, mix, len(batch))
+            self.weights = np.bincount(bundle.owners, mix, len(batch)).astype(float)
             self._offer(here.x, batch, float(mix @ below.values), mix @ below.gradients)
             there = problem.tangents(x, batch)
             if there.values.max() < here.values.max():
