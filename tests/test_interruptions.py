@@ -37,7 +37,7 @@ from .lazy import PROBLEMS, chunked, features, problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::skminmax.NotSeparableWarning")
 PATIENCE = 120  # seconds after which something is taken to hang
-ENDLESS = {"r": 1e-12, "eps": 1e-10}  # steps so short that no fit ends by itself
+ENDLESS = {"r": 1e-9, "eps": 1e-10}  # steps so short that no fit ends by itself
 
 A = features(300) - 10
 
