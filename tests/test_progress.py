@@ -1,6 +1,5 @@
 """`verbose=1`, and scikit-learn's callbacks where it has them."""
 
-import importlib.util
 import pickle
 import subprocess
 import sys
@@ -28,10 +27,13 @@ from skminmax._solver import monitor
 
 from .lazy import PROBLEMS, chunked, features, problem
 
+try:
+    from sklearn.callback import FitCallback
+except ImportError:
+    FitCallback = object
+
 pytestmark = pytest.mark.filterwarnings("ignore::skminmax.NotSeparableWarning")
-needs_callbacks = pytest.mark.skipif(
-    not importlib.util.find_spec("sklearn.callback"), reason="needs scikit-learn 1.9"
-)
+needs_callbacks = pytest.mark.skipif(FitCallback is object, reason="needs scikit-learn 1.9")
 SEVERAL = {"pairs": ["0 against 10", "0 against 20", "10 against 20"]}
 SEVERAL["targets"] = ["target 0", "target 1"]
 
@@ -106,7 +108,7 @@ def path_of(context):
     return (*path_of(context.parent), context.task_id) if context.parent else ()
 
 
-class Recorder:
+class Recorder(FitCallback):
     """Notes every hook, and stops where `stop(context, fitted_estimator)` says so."""
 
     def __init__(self, stop=lambda context, model: False):
@@ -200,7 +202,6 @@ def test_a_failure_tears_the_callbacks_down_and_keeps_the_last_model():
 @needs_callbacks
 @pytest.mark.parametrize("name", ["ball", "soft-margin", "pairs", "targets"])
 def test_the_progress_bar_fills(name, capsys):
-    pytest.importorskip("rich")
     from sklearn.callback import ProgressBar
 
     model, X, y = problem(name)
@@ -213,7 +214,6 @@ def test_the_progress_bar_fills(name, capsys):
 
 @needs_callbacks
 def test_the_progress_bar_of_a_search_reaches_into_a_pipeline(capsys, monkeypatch):
-    pytest.importorskip("rich")
     from sklearn.callback import ProgressBar
 
     monkeypatch.setenv("COLUMNS", "200")

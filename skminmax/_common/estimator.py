@@ -35,7 +35,7 @@ class MinMaxEstimator(CallbackSupportMixin, BaseEstimator):
             for name in before:
                 if name.endswith("_") and not name.startswith("_"):
                     delattr(self, name)
-            settings = make_settings(**{name: getattr(self, name) for name in SHARED})
+            settings = make_settings(**{name: getattr(self, name) for name in SHARED}, stacklevel=5)
             with closing(Watch(self, settings, X, y, sample_weight)) as watch:
                 yield watch
                 watch.end()

@@ -59,6 +59,7 @@ def make_settings(
     max_time: Any,
     random_state: Any,
     verbose: Any,
+    stacklevel: int = 3,
 ) -> Settings:
     """Check the shared parameters, and start the clock."""
     auto, none = "'auto' or ", "None or "
@@ -92,7 +93,7 @@ def make_settings(
         warnings.warn(
             f"The stochastic oracle's steps grow as 1 / eps ** 2, so eps={settings.eps:g} may take "
             "very long. Use oracle='exact', or set max_time.",
-            stacklevel=3,
+            stacklevel=stacklevel,
         )
     return settings
 
