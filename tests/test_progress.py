@@ -8,6 +8,7 @@ import threading
 import joblib
 import numpy as np
 import pytest
+import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
@@ -228,9 +229,11 @@ def test_the_scoring_monitor_follows_the_weighted_score():
     from sklearn.callback import ScoringMonitor
 
     model, X, y = problem("chebyshev")
-    weights, scores = np.arange(len(y)) % 3, ScoringMonitor(scoring="r2")
+    is_first_release = sklearn.__version__.startswith("1.9.")
+    scores = ScoringMonitor(**{"scoring" if is_first_release else "scoring_train": "r2"})
+    weights = np.arange(len(y)) % 3
     model.set_callbacks(scores).fit(X, y, sample_weight=weights)
-    log = scores.get_logs().data
+    log = getattr(scores.get_logs(), "data" if is_first_release else "train_scores")
     assert len(log) > 2
     assert_allclose([log[0]["r2"], log[-1]["r2"]], model.score(X, y, weights), rtol=1e-12)
 

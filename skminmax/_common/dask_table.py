@@ -70,13 +70,15 @@ class DaskTable(Table):
     def map(self, function: Callable[[Block], Array]) -> Any:
         with np.errstate(all="ignore"):
             blank = function(Block(np.zeros((1, self._X.shape[1]))))[:0]
-        return self._X.map_blocks(
-            partial(_mapped, function, blank),
+        # With `drop_axis`, Dask would concatenate, which its early versions cannot do if sparse.
+        columns = blank[:, None] if blank.ndim == 1 else blank
+        table = self._X.map_blocks(
+            partial(_mapped, function, columns),
             name=f"skminmax-predict-{uuid4().hex}",
-            chunks=(self._X.chunks[0], *blank.shape[1:]),
-            drop_axis=[1] if blank.ndim == 1 else [],
-            meta=blank,
+            chunks=(self._X.chunks[0], columns.shape[1]),
+            meta=columns,
         )
+        return table[:, 0] if blank.ndim == 1 else table
 
     def with_all_passes(self, results: list[Result]) -> list[Result]:
         unseen = self._tally.rows / self.n_rows - sum(result.passes for result in results)
@@ -149,4 +151,5 @@ def _checked(check: Check, blank: Array, chunk: Array) -> Array:
 
 def _mapped(function: Callable[[Block], Array], blank: Array, chunk: Matrix) -> Array:
     with one_thread():
-        return map_runs(function, chunk) if chunk.shape[0] else blank
+        n = chunk.shape[0]
+        return map_runs(function, chunk).reshape(n, -1) if n else blank
