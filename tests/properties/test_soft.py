@@ -18,7 +18,7 @@ from . import clouds
 from .rational import EPSILON
 from .test_joint import classes, exact_leads, exact_pull, weights_against
 
-ONCE_FAILED = [73, 455, 845, 1166]
+ONCE_FAILED = [73, 455, 845, 1166, 21241]
 
 
 def as_if_large(hessian=0):

@@ -127,7 +127,8 @@ class SoftMargin(PiecewiseQuadratic):
         # The penalty's curvature bounds the gain from the rest, on all but the intercepts.
         slight = norm(excess) / self._unit <= math.sqrt(EPSILON * value) / 16
         stationary = slight and not excess[~self._is_coef].any()
-        self._bound_below(losses, pull, in_sums, flows, squares, stationary or nudge is not None)
+        doubt = 2 * in_sums  # since the weights are rounded once more for the certificate
+        self._bound_below(losses, pull, doubt, flows, squares, stationary or nudge is not None)
         diagonal = diagonal + self._ridge
         hessian = second if self._forms_hessian else None
         if hessian is not None:
