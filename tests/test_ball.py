@@ -4,6 +4,8 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skminmax import MinimumEnclosingBall
+from skminmax._solver.rows import Block, MemoryRows
+from skminmax._solver.rows.farthest import Farthest
 
 from . import references
 from .certificates import ball_bounds
@@ -66,3 +68,22 @@ def test_weights_are_a_mask_and_support_indexes_the_input():
     ball = MinimumEnclosingBall().fit(X, sample_weight=[0, 1e-9, 0, 5, 7])
     assert_allclose(ball.radius_, 2)
     assert_array_equal(ball.support_, [1, 4])
+
+
+@pytest.mark.parametrize("d", [2, 40])
+@pytest.mark.parametrize("ordered", [False, True])
+@pytest.mark.parametrize("container", [np.asarray, sp.csr_array])
+def test_rows_are_skipped_only_if_they_cannot_be_the_farthest(d, ordered, container, monkeypatch):
+    monkeypatch.setattr("skminmax._solver.rows.memory.BLOCK_ROWS", 1500)
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((6000, d))
+    X = X[np.argsort(np.linalg.norm(X, axis=1))] if ordered else X
+    rows, center = MemoryRows(Block(container(X))), np.zeros(d)
+    search = Farthest(rows, 0.5)
+    for length in 10 ** rng.uniform(-3, 0.7, 200):
+        center = 0.8 * center + length * rng.standard_normal(d) / np.sqrt(d)
+        square, block = search.find(center, 16)
+        squares = ((X - center) ** 2).sum(axis=1) / 4
+        assert_allclose(square, squares.max(), rtol=1e-13)
+        assert squares.argmax() in block.ids
+    assert rows.passes < 150

@@ -298,7 +298,7 @@ def test_what_cannot_run_distributed_is_refused_before_anything_is_computed():
     for name in ("ball", "margin", "chebyshev"):
         model, _, y = problem(name)
         with pytest.raises(ValueError, match="stochastic oracle.*Dask"):
-            model.set_params(oracle="stochastic").fit(counter.array, y)
+            model.set_params(oracle="stochastic", eps="auto").fit(counter.array, y)
     for call in (
         lambda: solve_game(counter.array),
         lambda: solve_game(dd.from_dask_array(counter.array)),

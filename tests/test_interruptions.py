@@ -95,6 +95,7 @@ def test_a_pass_given_up_leaves_a_model_that_its_bounds_belong_to(name, store, r
         best = run(name, eps=1e-10)[2]
     monkeypatch.setattr(memory, "BLOCK_ROWS", 400)
     monkeypatch.setattr(monitor, "GRACE", 0)
+    monkeypatch.setattr("skminmax._solver.rows.farthest.SAFETY", 1.0)  # the ball skips no pass
     listen = monitor.Monitor._within_a_pass
 
     def run_out_of_time(self):

@@ -165,9 +165,10 @@ class _Layout:
 
     def sides(self, block: Block) -> tuple[float | Array, Array]:
         """What the shifted features are multiplied by, and the columns [1, targets]."""
-        others = np.empty((len(block), 1 + len(self.target_unit)))
+        others = np.empty((len(block), 1 + len(self.target_unit)), order="F")
         others[:, 0] = 1.0
-        others[:, 1:] = (block.side["target"] - self.target_shift) * self.target_unit
+        np.subtract(block.side["target"], self.target_shift, out=others[:, 1:])
+        others[:, 1:] *= self.target_unit
         if "factor" not in block.side:
             return self.frame.unit, others
         factors = block.side["factor"] * self.factor_unit

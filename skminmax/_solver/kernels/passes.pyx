@@ -131,7 +131,7 @@ def combine(const real[:, :] X, const int64_t[::1] index, const double[::1] shif
 
 
 def moments(const real[:, :] X, const int64_t[::1] index, const double[::1] shift,
-            const double[::1] units, const double[:, ::1] others):
+            const double[::1] units, const double[:, :] others):
     """Z.T @ Z, where Z = hstack([(X[index] - shift) * units[:, None], others])"""
     cdef Dense rows = describe(X, index)
     cdef Py_ssize_t n = units.shape[0], d = rows.n_columns, part, first, last, end, i, j

@@ -1,7 +1,6 @@
 """The smallest ball around all the rows."""
 
 import math
-from functools import partial
 
 import numpy as np
 
@@ -10,7 +9,8 @@ from ..domain import Ball
 from ..exact import Cuts, Polyhedral, WorkingSet
 from ..monitor import Monitor
 from ..problem import ROUNDING_SLACK, Certificate, LinearForm
-from ..rows import Block, Rows, find_frame, find_worst
+from ..rows import Block, Rows, find_frame
+from ..rows.farthest import Farthest
 from ..rows.frame import SAMPLE_ROWS
 
 
@@ -28,6 +28,7 @@ class EnclosingBall(Polyhedral):
         self._sample = rows.sample(SAMPLE_ROWS)
         self.frame = find_frame(rows, self._sample)
         self._domain: Ball | None = None
+        self._search = Farthest(rows, self.frame.unit)
         self._magnitude = 0.0
         # The errors of a sum of squares need not cancel, so they grow with the number of terms.
         sample = self._sample
@@ -67,7 +68,7 @@ class EnclosingBall(Polyhedral):
 
     @property
     def batch(self) -> int:
-        return min(self.n_functions // 50, 1024, 48 * self.rows.n_features)
+        return min(self.n_functions // 50, 512, 48 * self.rows.n_features)
 
     def first_cuts(self, count: int) -> Cuts:
         if len(self._sample) == self.rows.n_rows:
@@ -108,12 +109,12 @@ class EnclosingBall(Polyhedral):
 
     def _farthest(self, x: Array, count: int) -> tuple[float, Block]:
         center = self.frame.shift + x / self.frame.unit
-        worst = find_worst(self.rows, partial(_squared_distances, center, self.frame.unit), count)
-        radius = math.sqrt(worst.values.max()) / self.frame.unit
+        square, block = self._search.find(center, count)
+        radius = math.sqrt(square) / self.frame.unit
         if radius < self.upper or self.point is None:
             self.upper, self.point = radius, center
             self._update_rounding()
-        return radius, worst.block
+        return radius, block
 
     def _cuts(self, block: Block) -> Cuts:
         slopes = block.matrix(self.frame.shift, -self.frame.unit)
@@ -122,7 +123,3 @@ class EnclosingBall(Polyhedral):
     def _update_rounding(self) -> None:
         size = self._magnitude + (0 if self.point is None else self.upper)
         self.rounding = (4 + self._terms / 8) * EPSILON * size
-
-
-def _squared_distances(center: Array, unit: float, block: Block) -> tuple[Array, Array]:
-    return block.squared_distances(center, unit), np.zeros(0)

@@ -148,7 +148,7 @@ class Block:
             points = self.matrix(shift, unit)
             mixed = points.T @ others
             return np.block([[gram(points), mixed], [mixed.T, gram(others)]])
-        units, others = np.full(len(self), unit, dtype=np.float64), np.ascontiguousarray(others)
+        units = np.full(len(self), unit, dtype=np.float64)
         return passes.moments(self.X, self.index, self._per_column(shift), units, others)
 
     @property

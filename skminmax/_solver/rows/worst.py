@@ -1,5 +1,6 @@
 """The pass that finds the rows with the largest values."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -18,11 +19,15 @@ Score: TypeAlias = Callable[[Block], tuple[Array, Array]]
 
 @dataclass(frozen=True)
 class Worst:
-    """What a pass returns: the maxima of the score's summaries, and the worst rows."""
+    """What a pass returns: the maxima of the score's summaries, and the worst rows.
+
+    No other row has a value above `rest`.
+    """
 
     maxima: Array
     block: Block
     values: Array
+    rest: float
 
 
 def find_worst(rows: Rows, score: Score, count: int) -> Worst:
@@ -30,21 +35,22 @@ def find_worst(rows: Rows, score: Score, count: int) -> Worst:
     return rows.reduce(partial(_worst_of_block, score, count), partial(_merge, count))
 
 
-def largest(values: Array, count: int) -> Array:
-    """The sorted positions of about `count` large values, the largest among them.
+def largest(values: Array, count: int) -> tuple[Array, float]:
+    """The sorted positions of about `count` large values, and a bound on all the others.
 
     These are the `count` largest, unless most of those are neighbours. Then the rows are ordered,
     as on a grid, neighbours say much the same, and an even choice from all high rows says more.
     """
     n = len(values)
     if count >= n:
-        return np.arange(n)
+        return np.arange(n), -math.inf
     top = _top(values, count)
     if 8 * count > n or 2 * np.count_nonzero(np.diff(top) == 1) < count:
-        return top
+        return top, float(values[top].min())
     run = n // count
     peaks = values[: run * count].reshape(count, run).argmax(axis=1) + run * np.arange(count)
-    return np.union1d(top[_top(values[top], (count + 1) // 2)], peaks)
+    top = top[_top(values[top], (count + 1) // 2)]
+    return np.union1d(top, peaks), float(values[top].min())
 
 
 def _top(values: Array, count: int) -> Array:
@@ -64,8 +70,8 @@ def _worst_of_block(score: Score, count: int, block: Block) -> Worst:
         values, maxima = score(block)
         if not np.isfinite(values.sum()):
             reject_non_finite(block)
-    positions = largest(values, count)
-    return Worst(maxima, block.select(positions), values[positions])
+    positions, rest = largest(values, count)
+    return Worst(maxima, block.select(positions), values[positions], rest)
 
 
 def _merge(count: int, first: Worst, second: Worst) -> Worst:
@@ -76,4 +82,7 @@ def _merge(count: int, first: Worst, second: Worst) -> Worst:
         first.block.select(keep[:split]),
         second.block.select(keep[split:] - len(first.values)),
     ]
-    return Worst(np.maximum(first.maxima, second.maxima), Block.join(parts), values[keep])
+    rest = max(
+        first.rest, second.rest, values[keep].min() if len(keep) < len(values) else -math.inf
+    )
+    return Worst(np.maximum(first.maxima, second.maxima), Block.join(parts), values[keep], rest)
