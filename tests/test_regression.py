@@ -130,3 +130,11 @@ def test_the_stochastic_oracle_does_not_take_a_good_fit_for_a_perfect_one(loss, 
     best = MaxLossRegressor(loss=loss).fit(X, y).max_loss_
     rough = MaxLossRegressor(loss=loss, oracle="stochastic", random_state=0).fit(X, y)
     assert rough.converged_ and best <= rough.max_loss_ <= best / (1 - 0.05)
+
+
+def test_passes_on_a_grid_do_not_grow_with_its_blocks(monkeypatch):
+    t = np.linspace(-1, 1, 200_001)
+    X, y = np.polynomial.chebyshev.chebvander(t, 14)[:, 1:], np.abs(t)
+    whole = MaxLossRegressor().fit(X[::2], y[::2])
+    monkeypatch.setattr("skminmax._solver.rows.memory.BLOCK_ROWS", 2**14)
+    assert MaxLossRegressor().fit(X, y).n_passes_ <= 1.5 * whole.n_passes_

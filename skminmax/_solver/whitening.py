@@ -96,7 +96,7 @@ def whiten(
     if fit_intercept and "factor" in sample.side and factor > UNEVEN * sample.side["factor"].min():
         # A shift costs every row some digits, which the one with the most weight can least spare.
         heaviest = find_worst(rows, _factors, 1)
-        typical = heaviest.block.select(heaviest.values.argmax(keepdims=True))
+        typical = heaviest.block.select(heaviest.values.argmax(axis=0, keepdims=True))
     frame = find_frame(rows, typical, center=fit_intercept)
     target_shift = np.median(typical.side["target"], axis=0) if fit_intercept else 0.0 * low
     extents = np.maximum(high - target_shift, target_shift - low)

@@ -96,7 +96,7 @@ class UserFunctions(Smooth):
                 self.upper, self.point, self.best = float(values.max()), point, x
             self._update_rounding()
         values = self._scanned[1]
-        self._leaders = largest(values, count)[0]
+        self._leaders = largest(values, count)
         return self.batch_at(self._leaders)
 
     def batch_at(self, positions: Array) -> Batch:
@@ -149,7 +149,7 @@ class UserFunctions(Smooth):
         rows, top = np.arange(self.n_functions), -math.inf
         if np.isfinite(values).all():
             # The likely winners go first, so that their values rule out as many as may be.
-            first = np.union1d(self._leaders, largest(values, 1)[0])
+            first = np.union1d(self._leaders, largest(values, 1))
             rest = np.argsort(-values)
             parts = [first, rest[~np.isin(rest, first)]]
         else:

@@ -34,7 +34,7 @@ def solve_program(
         program = replace(program, slopes=np.ascontiguousarray(program.slopes))
     entries = program.slopes.nnz if sparse else m * d
     has_room = fits_in_memory(2 * most_free_rows(program, weights) ** 2)
-    if not has_room or (accuracy > 0 and m >= DESCENT_ROWS and m < min(d, entries) / 1.5):
+    if not has_room or (accuracy > 0 and m >= DESCENT_ROWS and m < min(d, entries) / 1.1):
         # Sweeps get about as much time as a factor would take, so no choice costs much.
         sweeps = (m * entries + m**3) / (FACTOR_SPEED * max(entries, 1)) if has_room else math.inf
         solution, reached = solve_by_descent(program, weights, interrupted, accuracy, sweeps)

@@ -21,13 +21,15 @@ Score: TypeAlias = Callable[[Block], tuple[Array, Array]]
 class Worst:
     """What a pass returns: the maxima of the score's summaries, and the worst rows.
 
-    No other row has a value above `rest`.
+    No other row has a value above `rest`. If `ordered`, most of the worst were neighbours, and the
+    rows are an even choice from all that are high.
     """
 
     maxima: Array
     block: Block
     values: Array
     rest: float
+    ordered: bool
 
 
 def find_worst(rows: Rows, score: Score, count: int) -> Worst:
@@ -35,22 +37,28 @@ def find_worst(rows: Rows, score: Score, count: int) -> Worst:
     return rows.reduce(partial(_worst_of_block, score, count), partial(_merge, count))
 
 
-def largest(values: Array, count: int) -> tuple[Array, float]:
-    """The sorted positions of about `count` large values, and a bound on all the others.
+def largest(values: Array, count: int) -> Array:
+    """The sorted positions of about `count` large values, the largest among them."""
+    return _choose(values, count)[0]
+
+
+def _choose(values: Array, count: int, ordered: bool = False) -> tuple[Array, float, bool]:
+    """`largest`, a bound on all the other values, and whether the rows are ordered.
 
     These are the `count` largest, unless most of those are neighbours. Then the rows are ordered,
     as on a grid, neighbours say much the same, and an even choice from all high rows says more.
     """
     n = len(values)
     if count >= n:
-        return np.arange(n), -math.inf
+        return np.arange(n), -math.inf, ordered
     top = _top(values, count)
-    if 8 * count > n or 2 * np.count_nonzero(np.diff(top) == 1) < count:
-        return top, float(values[top].min())
-    run = n // count
-    peaks = values[: run * count].reshape(count, run).argmax(axis=1) + run * np.arange(count)
+    if not ordered and (8 * count > n or 2 * np.count_nonzero(np.diff(top) == 1) < count):
+        return top, float(values[top].min()), False
     top = top[_top(values[top], (count + 1) // 2)]
-    return np.union1d(top, peaks), float(values[top].min())
+    run = math.ceil(n / count) if n < 8 * count else n // count
+    runs = values[: n // run * run].reshape(-1, run)
+    peaks = runs.argmax(axis=1) + run * np.arange(len(runs))
+    return np.union1d(top, peaks), float(values[top].min()), True
 
 
 def _top(values: Array, count: int) -> Array:
@@ -70,19 +78,18 @@ def _worst_of_block(score: Score, count: int, block: Block) -> Worst:
         values, maxima = score(block)
         if not np.isfinite(values.sum()):
             reject_non_finite(block)
-    positions, rest = largest(values, count)
-    return Worst(maxima, block.select(positions), values[positions], rest)
+    positions, rest, ordered = _choose(values, count)
+    return Worst(maxima, block.select(positions), values[positions], rest, ordered)
 
 
 def _merge(count: int, first: Worst, second: Worst) -> Worst:
     values = np.concatenate([first.values, second.values])
-    keep = np.arange(len(values)) if len(values) <= 2 * count else _top(values, 2 * count)
+    ordered = first.ordered or second.ordered
+    keep, rest, _ = _choose(values, 2 * count, ordered)
     split = np.searchsorted(keep, len(first.values))
     parts = [
         first.block.select(keep[:split]),
         second.block.select(keep[split:] - len(first.values)),
     ]
-    rest = max(
-        first.rest, second.rest, values[keep].min() if len(keep) < len(values) else -math.inf
-    )
-    return Worst(np.maximum(first.maxima, second.maxima), Block.join(parts), values[keep], rest)
+    maxima, rest = np.maximum(first.maxima, second.maxima), max(rest, first.rest, second.rest)
+    return Worst(maxima, Block.join(parts), values[keep], rest, ordered)
