@@ -17,7 +17,7 @@ extensions = [
     "numpydoc",
     "sphinx_gallery.gen_gallery",
 ]
-exclude_patterns = ["_build", "_templates"]
+exclude_patterns = ["_build", "_templates", "figures"]
 templates_path = ["_templates"]
 default_role = "literal"
 

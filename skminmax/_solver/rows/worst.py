@@ -42,7 +42,7 @@ def largest(values: Array, count: int) -> Array:
     return _choose(values, count)[0]
 
 
-def _choose(values: Array, count: int, ordered: bool = False) -> tuple[Array, float, bool]:
+def _choose(values: Array, count: int) -> tuple[Array, float, bool]:
     """`largest`, a bound on all the other values, and whether the rows are ordered.
 
     These are the `count` largest, unless most of those are neighbours. Then the rows are ordered,
@@ -50,15 +50,21 @@ def _choose(values: Array, count: int, ordered: bool = False) -> tuple[Array, fl
     """
     n = len(values)
     if count >= n:
-        return np.arange(n), -math.inf, ordered
+        return np.arange(n), -math.inf, False
     top = _top(values, count)
-    if not ordered and (8 * count > n or 2 * np.count_nonzero(np.diff(top) == 1) < count):
+    if 8 * count > n or 2 * np.count_nonzero(np.diff(top) == 1) < count:
         return top, float(values[top].min()), False
     top = top[_top(values[top], (count + 1) // 2)]
-    run = math.ceil(n / count) if n < 8 * count else n // count
-    runs = values[: n // run * run].reshape(-1, run)
-    peaks = runs.argmax(axis=1) + run * np.arange(len(runs))
+    run = n // count
+    peaks = values[: run * count].reshape(count, run).argmax(axis=1) + run * np.arange(count)
     return np.union1d(top, peaks), float(values[top].min()), True
+
+
+def _peaks(values: Array, ids: Array, count: int) -> Array:
+    """The position of the largest value in each of `count` equal ranges of ids."""
+    ranges = (ids - ids.min()) // (np.ptp(ids) // count + 1)
+    order = np.argsort(-values, kind="stable")
+    return order[np.unique(ranges[order], return_index=True)[1]]
 
 
 def _top(values: Array, count: int) -> Array:
@@ -85,7 +91,13 @@ def _worst_of_block(score: Score, count: int, block: Block) -> Worst:
 def _merge(count: int, first: Worst, second: Worst) -> Worst:
     values = np.concatenate([first.values, second.values])
     ordered = first.ordered or second.ordered
-    keep, rest, _ = _choose(values, 2 * count, ordered)
+    keep, rest = np.arange(len(values)), -math.inf
+    if len(values) > 2 * count:
+        keep = _top(values, count if ordered else 2 * count)
+        rest = float(values[keep].min())
+        if ordered:
+            ids = np.concatenate([first.block.ids, second.block.ids])
+            keep = np.union1d(keep, _peaks(values, ids, count))
     split = np.searchsorted(keep, len(first.values))
     parts = [
         first.block.select(keep[:split]),
