@@ -136,6 +136,7 @@ def test_max_time_gives_up_a_pass_that_does_not_end(client, tmp_path, monkeypatc
         listen(self)
 
     listen = monitor.Monitor._within_a_pass
+    monkeypatch.setattr("skminmax._solver.rows.farthest.SAFETY", 1.0)  # the ball skips no pass
     monkeypatch.setattr(monitor.Monitor, "record", hold_the_next_pass)
     monkeypatch.setattr(monitor.Monitor, "_within_a_pass", expire)
     try:
