@@ -173,7 +173,8 @@ def least_weighted_mean(model, X, y, scale, predictions):
     means = []
     for length in 4.0 ** -np.arange(20):
         moved = predictions[rows] + length * (A[rows] @ step).reshape(y[rows].shape)
-        penalty = (np.sqrt(model.alpha / 2) * (coef + length * step[:-1] / sizes[:, None])) ** 2
+        with np.errstate(over="ignore"):
+            penalty = (np.sqrt(model.alpha / 2) * (coef + length * step[:-1] / sizes[:, None])) ** 2
         means.append(weights @ losses(moved)[0] + penalty.sum())
     return min(means)
 
