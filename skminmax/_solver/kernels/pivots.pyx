@@ -185,7 +185,7 @@ cdef class ActiveSet:
         while True:
             if self.stale:
                 self.refresh()
-            self.solve_levels(&self.beta[0], &self.outside[self.d], self.u)
+            self.solve_levels(&self.beta[0], &self.outside[0] + self.d, self.u)
             for i in range(self.k):
                 self.c[i] = self.inside[i] + self.t[i]
             self.triangular(b"N", &self.c[0])
@@ -241,7 +241,7 @@ cdef class ActiveSet:
         cdef double worst, last = INFINITY
         cdef int i, _
         self.clean_outside()
-        self.solve_levels(&self.beta[0], &self.outside[self.d], self.u)
+        self.solve_levels(&self.beta[0], &self.outside[0] + self.d, self.u)
         memcpy(&self.z[0], &self.outside[0], self.D * sizeof(double))
         gemv(b"N", self.D, self.k, -1, &self.Q[0, 0], &self.t[0], 1, &self.z[0])
         for _ in range(4 if self.fresh else 1):
