@@ -11,11 +11,11 @@ from ._common.estimator import MinMaxEstimator
 from ._common.parameters import check_number
 from ._common.reports import tabulate
 from ._solver import solve
-from ._solver.arrays import EPSILON, Array, norm, unit_for
+from ._solver.data import Block
+from ._solver.data.arrays import EPSILON, Array, norm, unit_for
+from ._solver.data.frame import reject_non_finite
 from ._solver.problems.ball import EnclosingBall
 from ._solver.problems.soft_ball import SoftBall
-from ._solver.rows import Block
-from ._solver.rows.frame import reject_non_finite
 
 
 @with_shared_docs

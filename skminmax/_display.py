@@ -9,7 +9,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from ._common.parameters import check_choice
-from ._solver.arrays import EPSILON, Array
+from ._solver.data.arrays import EPSILON, Array
 
 X_LABELS = {"time": "Time (s)", "passes": "Passes over the data"}
 Y_LABELS = {"gap": "Upper bound − lower bound", "bounds": "Bounds on the answer"}

@@ -10,8 +10,8 @@ from ._common.inputs import as_matrix
 from ._common.parameters import check_choice, make_settings
 from ._common.results import optimize_result
 from ._solver import solve
+from ._solver.data import Block, MemoryRows
 from ._solver.problems.game import BallGame, SimplexGame
-from ._solver.rows import Block, MemoryRows
 
 GAMES = {"simplex": SimplexGame, "ball": BallGame}
 

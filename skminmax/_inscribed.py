@@ -12,8 +12,8 @@ from ._common.inputs import as_column, as_matrix
 from ._common.parameters import make_settings
 from ._common.results import optimize_result
 from ._solver import Result, Settings, Status, solve
+from ._solver.data import Block
 from ._solver.problems.inscribed import InscribedBall
-from ._solver.rows import Block
 
 
 @with_shared_docs

@@ -13,9 +13,9 @@ from ._common.inputs import refuse_masked
 from ._common.parameters import check_choice, check_integer, check_number, make_settings
 from ._common.results import optimize_result
 from ._solver import solve
-from ._solver.arrays import Array
+from ._solver.data.arrays import Array
 from ._solver.domain import Ball, Domain, Simplex
-from ._solver.ledger import Ledger
+from ._solver.problems.evaluations import Ledger
 from ._solver.problems.user_functions import UserFunctions
 
 

@@ -16,13 +16,13 @@ from ._common.parameters import check_flag, check_number
 from ._common.reports import one_or_each, tabulate
 from ._common.scores import r_squared
 from ._solver import Result, Settings, Status, solve
-from ._solver.arrays import Array
-from ._solver.problem import Certificate
+from ._solver.data import Block, Rows, Side
+from ._solver.data.arrays import Array
+from ._solver.data.whitening import Whitening, whiten
 from ._solver.problems.chebyshev import Chebyshev
 from ._solver.problems.squared_error import SquaredError, settings_for_root, squared_result
 from ._solver.problems.user_loss import UserLoss
-from ._solver.rows import Block, Rows, Side
-from ._solver.whitening import Whitening, whiten
+from ._solver.protocols import Certificate
 
 
 @with_shared_docs

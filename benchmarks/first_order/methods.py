@@ -7,11 +7,11 @@ import numpy as np
 
 from skminmax import solve_game
 from skminmax._solver import Settings
+from skminmax._solver.budget import Monitor
+from skminmax._solver.data import Block, MemoryRows
 from skminmax._solver.exact import ExactOracle
 from skminmax._solver.framework import accelerate
-from skminmax._solver.monitor import Monitor
 from skminmax._solver.problems.game import BallGame, SimplexGame
-from skminmax._solver.rows import Block, MemoryRows
 from skminmax._solver.stochastic import StochasticOracle
 from skminmax._solver.stochastic.maintenance import TYPICAL, Maintenance
 

@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from skminmax._solver.rows import Block
+from skminmax._solver.data import Block
 
 NEGLIGIBLE = 1e-9  # a gradient skips the rows whose weight is below this share of the largest
 

@@ -12,7 +12,7 @@ from functools import partial
 from typing import Any, TypeAlias
 
 from .._solver import Progress, Settings, Status
-from .._solver.monitor import Report
+from .._solver.budget import Report
 from .progress import INTERVAL, ProgressPrinter
 
 try:

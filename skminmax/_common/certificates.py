@@ -2,10 +2,10 @@
 
 import warnings
 
-from .._solver.problem import Certificate
+from .._solver.data import ResultTooLarge
 from .._solver.problems.soft_ball import SoftBall
 from .._solver.problems.soft_margin import SoftMargin
-from .._solver.rows import ResultTooLarge
+from .._solver.protocols import Certificate
 
 GATHERED_WEIGHTS = 1_000_000  # the most that are brought from a cluster, for each problem
 BYTES_PER_WEIGHT = 16  # with its id

@@ -13,9 +13,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._solver import Result
-from .._solver.arrays import Array, Matrix
-from .._solver.rows import Block, Side
-from .._solver.rows.dask import DaskRows, Tally, one_thread
+from .._solver.data import Block, Side
+from .._solver.data.arrays import Array, Matrix
+from .._solver.data.dask import DaskRows, Tally, one_thread
 from .inputs import as_matrix, check_length, is_dask
 from .table import Check, Table, map_runs
 

@@ -9,9 +9,9 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._solver import Result, Settings
-from .._solver.arrays import Array
-from .._solver.rows import Block
-from .._solver.rows.frame import reject_non_finite
+from .._solver.data import Block
+from .._solver.data.arrays import Array
+from .._solver.data.frame import reject_non_finite
 from .callbacks import CallbackSupportMixin, Watch
 from .inputs import is_dask
 from .parameters import SHARED, make_settings

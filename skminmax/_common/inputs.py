@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.utils import check_array
 
-from .._solver.arrays import Array, Matrix
+from .._solver.data.arrays import Array, Matrix
 
 FLOATS = (np.float64, np.float32)
 
@@ -130,7 +130,7 @@ def _canonical(X: Any) -> Matrix:
 
 
 def _check_structure(X: Any, name: str) -> None:
-    """SciPy trusts the indices of a matrix that was built from its parts, and so do the kernels."""
+    """SciPy trusts the indices of a matrix that was built from its parts, and so do our loops."""
     ranges = _index_ranges(X)
     if ranges is None:
         raise ValueError(f"The sparse matrix {name} is malformed: its index arrays do not fit it.")

@@ -3,7 +3,7 @@
 import time
 
 from .._solver import Progress
-from .._solver.monitor import Report
+from .._solver.budget import Report
 
 INTERVAL = 0.4  # seconds between two lines, at least, while the gap is much the same
 HEADER = f"{'seconds':>8} {'calls':>6} {'passes':>8} {'lower':>15} {'upper':>15} {'gap':>8}"

@@ -8,8 +8,8 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._solver import Result, Settings, Status
-from .._solver.arrays import Array
-from .._solver.problem import Certificate
+from .._solver.data.arrays import Array
+from .._solver.protocols import Certificate
 
 ADVICE = {
     Status.MAX_ITER: "Raise max_iter, eps or r.",

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.exceptions import UndefinedMetricWarning
 
-from .._solver.arrays import Array
-from .._solver.rows import Block, Rows, add_parts
-from .._solver.rows.tail import weights_of
+from .._solver.data import Block, Rows, add_parts
+from .._solver.data.arrays import Array
+from .._solver.data.tail import weights_of
 
 
 def accuracy(rows: Rows, predict: Callable[[Block], Array]) -> float:

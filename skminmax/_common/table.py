@@ -6,8 +6,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._solver import Result
-from .._solver.arrays import Array, Matrix
-from .._solver.rows import Block, MemoryRows, Rows, Side
+from .._solver.data import Block, MemoryRows, Rows, Side
+from .._solver.data.arrays import Array, Matrix
 from .inputs import as_matrix, as_weights, computed
 
 # Validates and converts values of which there should be this many, one for each row.

@@ -1,9 +1,9 @@
 """The shared solver. It knows no estimator, imports nothing from scikit-learn and never warns."""
 
+from .budget import Monitor
 from .exact import ExactOracle
 from .framework import accelerate
-from .monitor import Monitor
-from .problem import Problem
+from .protocols import Problem
 from .settings import Progress, Result, Settings, Status
 from .stochastic import StochasticOracle
 

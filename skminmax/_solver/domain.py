@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .arrays import Array
+from .data.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from .arrays import Array
-from .monitor import Monitor
+from .budget import Monitor
+from .data.arrays import Array
 from .settings import Result, Status
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import Enum
 
-from .arrays import Array
+from .data.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -18,10 +18,10 @@ from .._common.reports import one_or_each, tabulate
 from .._common.scores import accuracy
 from .._common.table import Table
 from .._solver import Settings
-from .._solver.arrays import Array
-from .._solver.problem import Certificate
+from .._solver.data import Block, Rows
+from .._solver.data.arrays import Array
 from .._solver.problems.margin import HardMargin
-from .._solver.rows import Block, Rows
+from .._solver.protocols import Certificate
 from ..exceptions import NotSeparableError, NotSeparableWarning
 from .joint import by_rival, fit_joint
 from .labels import as_labels, labelled_rows

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from .._solver import solve
-from .._solver.arrays import Array
-from .._solver.problem import Certificate
+from .._solver.data import Rows
+from .._solver.data.arrays import Array
 from .._solver.problems.joint_margin import JointMargin
-from .._solver.rows import Rows
+from .._solver.protocols import Certificate
 from .pairs import Planes, Task, without_margin
 
 

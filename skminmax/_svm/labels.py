@@ -9,8 +9,8 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from .._common.inputs import check_length, computed, is_dask, refuse_masked
 from .._common.table import Table
-from .._solver.arrays import Array
-from .._solver.rows import Rows, Side
+from .._solver.data import Rows, Side
+from .._solver.data.arrays import Array
 
 MOST_LAZY_CLASSES = 4096  # so that a y of targets or of ids is not gathered by mistake
 UNSORTABLE = "y has missing labels, or mixes strings and numbers."

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from .._solver import Result, Status
-from .._solver.arrays import Array, norm
-from .._solver.rows import Rows
-from .._solver.rows.frame import reject_non_finite
+from .._solver.data import Rows
+from .._solver.data.arrays import Array, norm
+from .._solver.data.frame import reject_non_finite
 
 SAMPLE_PER_CLASS = 256
 

@@ -12,13 +12,13 @@ from joblib import Parallel, delayed, effective_n_jobs
 from .._common.callbacks import Watch
 from .._common.certificates import soft_certificate
 from .._solver import Result, Settings, solve
-from .._solver.arrays import Array
-from .._solver.kernels.passes import limit_threads, thread_count
-from .._solver.problem import Certificate
+from .._solver.data import Rows, Side
+from .._solver.data.arrays import Array
+from .._solver.native.passes import limit_threads, thread_count
 from .._solver.problems.hinges import Hinges
 from .._solver.problems.margin import HardMargin
 from .._solver.problems.soft_margin import SoftMargin
-from .._solver.rows import Rows, Side
+from .._solver.protocols import Certificate
 from .late import Centroids, not_started
 
 

@@ -6,8 +6,8 @@ import scipy.sparse as sp
 
 from skminmax import inscribed_ball
 
+from ..api.test_inscribed import assert_proven, recomputed_bounds, unit_normals
 from ..references import dense
-from ..test_inscribed import assert_proven, recomputed_bounds, unit_normals
 from . import clouds
 from .rational import fractions, maximize
 

@@ -11,8 +11,8 @@ from scipy.linalg import norm
 from sklearn.exceptions import ConvergenceWarning
 
 from skminmax import HardMarginSVM, MinimumEnclosingBall, NotSeparableWarning
+from skminmax._solver.data import in_memory
 from skminmax._solver.problems import soft_ball, soft_margin
-from skminmax._solver.rows import memory
 
 from . import clouds
 from .rational import EPSILON
@@ -24,7 +24,7 @@ ONCE_FAILED = [73, 455, 845, 1166, 21241]
 def as_if_large(hessian=0):
     """A context in which a few hundred rows take the paths of millions, and of wide data."""
     stack = ExitStack()
-    stack.enter_context(patch.object(memory, "BLOCK_ROWS", 256))
+    stack.enter_context(patch.object(in_memory, "BLOCK_ROWS", 256))
     stack.enter_context(patch.object(soft_ball, "BAND_ROWS", (16, 16)))
     stack.enter_context(patch.multiple(soft_margin, DENSE_HESSIAN=hessian, SPARSE_HESSIAN=hessian))
     return stack

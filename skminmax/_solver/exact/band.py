@@ -9,10 +9,10 @@ from abc import abstractmethod
 
 import numpy as np
 
-from ..arrays import EPSILON, Array
-from ..monitor import Monitor
-from ..problem import Prox
-from ..quadratic import Interrupt, Program, solve_program
+from ..budget import Monitor
+from ..data.arrays import EPSILON, Array
+from ..protocols import Prox
+from ..qp import Interrupt, Program, solve_program
 from .cuts import Cuts, Polyhedral
 from .working_set import WorkingSet
 

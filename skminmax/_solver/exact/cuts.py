@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, Matrix, combine, multiply, take_rows
-from ..problem import Certifier, Problem
+from ..data.arrays import Array, Matrix, combine, multiply, take_rows
+from ..protocols import Certifier, Problem
 
 
 @dataclass(frozen=True)

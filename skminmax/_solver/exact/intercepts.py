@@ -4,7 +4,8 @@ from abc import abstractmethod
 
 import numpy as np
 
-from ..arrays import (
+from ..budget import Monitor
+from ..data.arrays import (
     EPSILON,
     Array,
     column_extents,
@@ -14,9 +15,8 @@ from ..arrays import (
     squared_norms,
     unit_for,
 )
-from ..monitor import Monitor
-from ..problem import Prox
-from ..quadratic.choose import DESCENT_ROWS
+from ..protocols import Prox
+from ..qp.dispatch import DESCENT_ROWS
 from .cuts import Polyhedral
 from .working_set import WorkingSet
 

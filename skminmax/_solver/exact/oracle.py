@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array, norm
+from ..budget import Monitor
+from ..data.arrays import Array, norm
 from ..framework import Answer, Call, Oracle, Stage
-from ..monitor import Monitor
-from ..problem import Problem, Prox
+from ..protocols import Problem, Prox
 
 # Weights, in units of the first one. Past LONG_STEPS the proximal term hardly bends the function,
 # and the oracle drops it whenever the minimiser then lies in the ball. Past LAST_WEIGHT it is

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import EPSILON, Array, Matrix
-from ..memory import fits_in_memory
-from ..monitor import Monitor
-from ..problem import Model, Problem, Prox
-from ..quadratic.conditions import Conditions
-from ..quadratic.program import Interrupt
-from ..quadratic.saddle import factor_entries
-from ..quadratic.simplex import bounds_from, solve_by_path, solve_by_simplex_pivots, solve_by_steps
+from ..budget import Monitor
+from ..data.arrays import EPSILON, Array, Matrix
+from ..data.memory import fits_in_memory
+from ..protocols import Model, Problem, Prox
+from ..qp.kkt import Conditions
+from ..qp.program import Interrupt
+from ..qp.saddle import factor_entries
+from ..qp.simplex import bounds_from, solve_by_path, solve_by_simplex_pivots, solve_by_steps
 
 FIRST_BURST, LONGEST_BURST = 25, 6400  # projected steps between two passes
 PATIENCE = 40  # bursts in which the gap has to fall by a tenth

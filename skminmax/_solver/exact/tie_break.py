@@ -5,10 +5,10 @@ from abc import abstractmethod
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from ..arrays import EPSILON, Array, norm
-from ..monitor import Monitor
-from ..problem import Problem
-from ..quadratic import Program, solve_program
+from ..budget import Monitor
+from ..data.arrays import EPSILON, Array, norm
+from ..protocols import Problem
+from ..qp import Program, solve_program
 from .cuts import Cuts, Polyhedral
 from .working_set import WorkingSet
 

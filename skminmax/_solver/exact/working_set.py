@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, norm, scaled_columns, squared_norms
-from ..monitor import Monitor
-from ..problem import Model, Prox
-from ..quadratic import Program, solve_program
+from ..budget import Monitor
+from ..data.arrays import EPSILON, Array, norm, scaled_columns, squared_norms
+from ..protocols import Model, Prox
+from ..qp import Program, solve_program
 from .cuts import Cuts, Polyhedral
 
 # A coordinate without curvature borrows some, around the last point, until that point stays put.

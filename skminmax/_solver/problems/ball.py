@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, norm, squared_norms
+from ..budget import Monitor
+from ..data import Block, Rows, find_frame
+from ..data.arrays import EPSILON, Array, norm, squared_norms
+from ..data.farthest import Farthest
+from ..data.frame import SAMPLE_ROWS
 from ..domain import Ball
 from ..exact import Cuts, Polyhedral, WorkingSet
-from ..monitor import Monitor
-from ..problem import ROUNDING_SLACK, Certificate, LinearForm
-from ..rows import Block, Rows, find_frame
-from ..rows.farthest import Farthest
-from ..rows.frame import SAMPLE_ROWS
+from ..protocols import ROUNDING_SLACK, Certificate, LinearForm
 
 
 class EnclosingBall(Polyhedral):

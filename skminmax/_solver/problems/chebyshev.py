@@ -5,15 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, multiply, norm, scale_rows
+from ..budget import Monitor
+from ..data import Block, Rows, find_worst
+from ..data.arrays import EPSILON, Array, multiply, norm, scale_rows
+from ..data.whitening import Whitening
 from ..domain import Ball
 from ..exact import Cuts
 from ..exact.tie_break import TieBreaking, Tied, tie_allowance
-from ..kernels.passes import absolute_residuals
-from ..monitor import Monitor
-from ..problem import Certificate, LinearForm
-from ..rows import Block, Rows, find_worst
-from ..whitening import Whitening
+from ..native.passes import absolute_residuals
+from ..protocols import Certificate, LinearForm
 
 FLOOR = -1  # the key of the cut "the loss is at least 0", which keeps every model bounded
 BRAKES, BRAKING_WIDTH = (20.0, 5.0, 1.2), 48  # on fewer columns, pivots cost less than a pass

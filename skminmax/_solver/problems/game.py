@@ -5,17 +5,17 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..arrays import CACHED_ENTRIES, EPSILON, Array, Matrix, norm, unit_for
+from ..budget import Monitor
+from ..data import Block, Frame, Rows, find_frame, find_worst
+from ..data.arrays import CACHED_ENTRIES, EPSILON, Array, Matrix, norm, unit_for
+from ..data.frame import SAMPLE_ROWS, reject_non_finite
+from ..data.memory import require_memory
 from ..domain import Ball, Simplex
 from ..exact import Cuts, Polyhedral, WorkingSet
 from ..exact.subgame import Bilinear, Subgame
-from ..memory import require_memory
-from ..monitor import Monitor
-from ..problem import ROUNDING_SLACK, Certificate, Certifier, LinearForm, Problem
-from ..quadratic.program import Interrupt
-from ..quadratic.saddle import times
-from ..rows import Block, Frame, Rows, find_frame, find_worst
-from ..rows.frame import SAMPLE_ROWS, reject_non_finite
+from ..protocols import ROUNDING_SLACK, Certificate, Certifier, LinearForm, Problem
+from ..qp.program import Interrupt
+from ..qp.saddle import times
 
 SAMPLE_ENTRIES = 2**12
 

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.linalg import lstsq
 from scipy.linalg.blas import dsyrk
 
-from ..arrays import EPSILON, Array, Matrix, column_squares, gram, scale_rows
-from ..kernels.passes import limit_threads
-from ..rows import Block, Frame
+from ..data import Block, Frame
+from ..data.arrays import EPSILON, Array, Matrix, column_squares, gram, scale_rows
+from ..native.passes import limit_threads
 
 ENTRIES_PER_RUN = 2**18  # of a block that are shifted at once, so that they stay in cache
 

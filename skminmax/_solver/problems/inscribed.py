@@ -5,7 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays import (
+from ..budget import Monitor
+from ..data import Block, MemoryRows, find_worst
+from ..data.arrays import (
     CACHED_ENTRIES,
     EPSILON,
     Array,
@@ -16,13 +18,11 @@ from ..arrays import (
     squared_norms,
     unit_for,
 )
+from ..data.frame import reject_non_finite
+from ..data.memory import require_memory
 from ..domain import Ball
 from ..exact import Cuts, Polyhedral, WorkingSet
-from ..memory import require_memory
-from ..monitor import Monitor
-from ..problem import Certificate, Model, Prox
-from ..rows import Block, MemoryRows, find_worst
-from ..rows.frame import reject_non_finite
+from ..protocols import Certificate, Model, Prox
 
 FIRST_ENTRIES = 2**23  # in the first working set
 BALANCED = 32 * EPSILON  # what rounding leaves of a mean of unit normals that is zero

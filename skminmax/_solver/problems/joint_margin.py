@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import EPSILON, Array, column_extents, norm, squared_norms, unit_for
+from ..budget import Monitor
+from ..data import Block, Rows, find_frame, find_worst
+from ..data.arrays import EPSILON, Array, column_extents, norm, squared_norms, unit_for
 from ..domain import Ball
 from ..exact import Cuts, WorkingSet
 from ..exact.intercepts import LEVER, FreeInterceptSet, Separation, best_intercepts
-from ..monitor import Monitor
-from ..problem import ROUNDING_SLACK, Certificate
-from ..rows import Block, Rows, find_frame, find_worst
+from ..protocols import ROUNDING_SLACK, Certificate
 from .hinges import JointHinges, balance
 
 SAMPLE_ROWS = 256

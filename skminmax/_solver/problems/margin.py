@@ -5,13 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, column_extents, norm, squared_norms
+from ..budget import Monitor
+from ..data import Block, Rows, find_frame, find_worst
+from ..data.arrays import EPSILON, Array, column_extents, norm, squared_norms
 from ..domain import Ball
 from ..exact import Cuts, Polyhedral, WorkingSet
-from ..kernels.passes import class_shortfalls
-from ..monitor import Monitor
-from ..problem import ROUNDING_SLACK, Certificate, LinearForm
-from ..rows import Block, Rows, find_frame, find_worst
+from ..native.passes import class_shortfalls
+from ..protocols import ROUNDING_SLACK, Certificate, LinearForm
 
 SAMPLE_PER_CLASS = 64
 

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dpstrf
 
-from ..arrays import EPSILON, Array, cross_products
-from ..quadratic import Interrupt
-from ..rows import Block, Frame
+from ..data import Block, Frame
+from ..data.arrays import EPSILON, Array, cross_products
+from ..qp import Interrupt
 from .hinges import Hinges
 
 RUN = 128  # rows of the Gram matrix that are formed between two looks at the clock

@@ -8,16 +8,16 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays import EPSILON, Array
+from ..budget import Monitor
+from ..data import Block, Frame, Rows, Side, add_parts
+from ..data.arrays import EPSILON, Array
+from ..data.frame import reject_non_finite
+from ..data.tail import SLACK, Band, Tail, find_tail, weights_of
 from ..domain import Ball
 from ..exact import Cuts, WorkingSet
 from ..exact.band import Banded, BandedSet, fill, solve_band
-from ..monitor import Monitor
-from ..problem import Certificate, Prox
-from ..quadratic import Interrupt
-from ..rows import Block, Frame, Rows, Side, add_parts
-from ..rows.frame import reject_non_finite
-from ..rows.tail import SLACK, Band, Tail, find_tail, weights_of
+from ..protocols import Certificate, Prox
+from ..qp import Interrupt
 from .ball import EnclosingBall
 
 BAND_ROWS = (512, 4096)  # the fewest and the most rows that a band has room for at first

@@ -9,16 +9,16 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, norm
+from ..budget import Monitor
+from ..data import Block, Frame, Rows, add_parts
+from ..data.arrays import EPSILON, Array, norm
+from ..data.frame import reject_non_finite
+from ..data.rows import T
+from ..data.tail import weights_of
 from ..domain import Ball
 from ..exact.newton import Expansion, Newton, PassAbandoned, PiecewiseQuadratic, Reduced
-from ..monitor import Monitor
-from ..problem import Certificate
-from ..quadratic import Interrupt
-from ..rows import Block, Frame, Rows, add_parts
-from ..rows.base import T
-from ..rows.frame import reject_non_finite
-from ..rows.tail import weights_of
+from ..protocols import Certificate
+from ..qp import Interrupt
 from .hinges import Hinges, balance
 from .row_space import RowSpace
 

@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, norm, squared_norms
+from ..data import Block, Rows
+from ..data.arrays import EPSILON, Array, norm, squared_norms
+from ..data.whitening import Whitening
 from ..domain import Ball
-from ..exact.smooth import Batch
-from ..rows import Block, Rows
+from ..exact.sqp import Batch
 from ..settings import Progress, Result, Settings
-from ..whitening import Whitening
 from .linear_model import SCANNED_ROWS, BlockLoss, LinearModel
 
 LARGEST_SCALE = 1e135  # of the residuals, and the inverse of the smallest, if they are squared

@@ -5,14 +5,14 @@ import time
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, norm, unit_for
+from ..budget import Monitor
+from ..data.arrays import EPSILON, Array, norm, unit_for
+from ..data.rows import spread
+from ..data.worst import largest
 from ..domain import Ball, Domain, Simplex
-from ..exact.smooth import Batch, Sampled, Smooth, SmoothModel, Tangents
-from ..ledger import Ledger
-from ..monitor import Monitor
-from ..problem import Certificate
-from ..rows.base import spread
-from ..rows.worst import largest
+from ..exact.sqp import Batch, Sampled, Smooth, SmoothModel, Tangents
+from ..protocols import Certificate
+from .evaluations import Ledger
 
 # A given smoothness is a worst case, which the stochastic oracle would pay for at every step. It
 # steers that oracle up to this multiple of what was seen.

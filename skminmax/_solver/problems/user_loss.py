@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, norm
+from ..data import Block, Rows, add_parts, find_worst
+from ..data.arrays import EPSILON, Array, norm
+from ..data.whitening import Whitening
 from ..domain import Ball
-from ..exact.smooth import Batch, Bundle, Tangents
-from ..loss import Loss
-from ..problem import ROUNDING_SLACK
-from ..rows import Block, Rows, add_parts, find_worst
-from ..whitening import Whitening
+from ..exact.sqp import Batch, Bundle, Tangents
+from ..protocols import ROUNDING_SLACK
 from .linear_model import BlockLoss, LinearModel, whitened
+from .loss import Loss
 
 CHECKED_ROWS = 32  # of the highest, at each better point
 # Where a bundle's tangents touch, in units of how far the prediction can move.

@@ -8,8 +8,8 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Array, to_dense
-from ..rows import Block
+from ..data import Block
+from ..data.arrays import Array, to_dense
 from .functions import Functions
 from .geometry import Geometry, TruncatedSimplex
 

@@ -9,11 +9,11 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ..arrays import Array, Matrix, scale_rows
-from ..kernels.walks import Tangents
-from ..problem import LinearForm
-from ..rows import Block
-from ..rows.frame import reject_non_finite
+from ..data import Block
+from ..data.arrays import Array, Matrix, scale_rows
+from ..data.frame import reject_non_finite
+from ..native.walks import Tangents
+from ..protocols import LinearForm
 
 POOL_ENTRIES = 2**22  # of the dense rows that are kept ready for the compiled loop
 POOL_ROWS = 64  # at least, however long a row is

@@ -6,10 +6,10 @@ from abc import ABC, abstractmethod
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Array, Matrix, squared_norms, to_dense
+from ..data.arrays import Array, Matrix, squared_norms, to_dense
 from ..domain import Ball, Domain
 from ..framework import Call
-from ..kernels.walks import BallWalk, SimplexWalk, SparseBallWalk, Walk
+from ..native.walks import BallWalk, SimplexWalk, SparseBallWalk, Walk
 
 # A lazy step costs this many times more per stored entry than a plain one does per column.
 LAZY_COST = 16

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
+from ..data.arrays import Array
 from .estimators import Estimators
 from .functions import Functions
 from .geometry import Geometry

@@ -9,16 +9,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..arrays import EPSILON, Array
+from ..budget import Monitor
+from ..data.arrays import EPSILON, Array
+from ..data.rows import spread
 from ..framework import Answer, Call, Oracle, Stage
-from ..monitor import Monitor
-from ..problem import LinearForm, Problem
-from ..rows.base import spread
-from .descent import FORGETTING, Descent, mirror_descent
+from ..protocols import LinearForm, Problem
 from .estimators import Estimators
 from .functions import Functions, LinearFunctions
 from .geometry import geometry_of
 from .maintenance import TYPICAL, WORST_CASE, Maintenance
+from .mirror_descent import FORGETTING, Descent, mirror_descent
 from .proof import Prover
 from .sampler import SoftmaxSampler
 from .smooth import SmoothFunctions

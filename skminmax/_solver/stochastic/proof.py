@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
-from ..monitor import Monitor
-from .descent import Descent
+from ..budget import Monitor
+from ..data.arrays import Array
 from .maintenance import Maintenance
+from .mirror_descent import Descent
 
 # Averages are kept in which a call counts as its step to each of these powers. The first is the
 # one that the theory covers. The others forget the early calls, and are mostly better.

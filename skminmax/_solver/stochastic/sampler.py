@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
-from ..kernels.walks import Tangents, Walk
+from ..data.arrays import Array
+from ..native.walks import Tangents, Walk
 from .maintenance import Level, Maintenance
 
 SMALLEST_BATCH = 32

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Array, Matrix
-from ..kernels.walks import Tangents
-from ..memory import require_memory
-from ..problem import SmoothForm
-from ..rows import Block
+from ..data import Block
+from ..data.arrays import Array, Matrix
+from ..data.memory import require_memory
+from ..native.walks import Tangents
+from ..protocols import SmoothForm
 from .functions import Functions, column_products, distinct_positions
 from .geometry import Geometry
 

@@ -1,0 +1,136 @@
+"""Array types, and the few operations that dense and sparse matrices spell differently."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..native import passes
+from ..native.gram import row_products
+
+Array: TypeAlias = np.ndarray
+Matrix: TypeAlias = Any  # a 2-D array or a CSR matrix, for which SciPy ships no types
+
+EPSILON = float(np.finfo(np.float64).eps)
+CACHED_ENTRIES = 2**16  # so many are still in cache when they are read a second time
+
+
+def stack_rows(matrices: Sequence[Matrix]) -> Matrix:
+    if any(sp.issparse(matrix) for matrix in matrices):
+        return sp.vstack([sp.csr_array(matrix) for matrix in matrices], format="csr")
+    return np.concatenate(matrices)
+
+
+def take_rows(matrix: Matrix, rows: Array, more: Matrix | None = None) -> Matrix:
+    """``matrix[rows]`` and below them the rows of `more`, with one copy if they are dense."""
+    if sp.issparse(matrix) or sp.issparse(more) or matrix.size < 10_000:
+        return matrix[rows] if more is None else stack_rows([matrix[rows], more])
+    out = np.empty((len(rows) + (0 if more is None else len(more)), matrix.shape[1]))
+    zeros, ones = np.zeros(matrix.shape[1]), np.ones(len(out))
+    if len(rows):
+        passes.gather(matrix, rows, zeros, ones, out[: len(rows)])
+    if more is not None and len(out) > len(rows):
+        passes.gather(more, None, zeros, ones, out[len(rows) :])
+    return out
+
+
+def to_dense(matrix: Matrix) -> Array:
+    return matrix.toarray() if sp.issparse(matrix) else matrix
+
+
+def squared_norms(matrix: Matrix) -> Array:
+    if sp.issparse(matrix):
+        squares = sp.csr_array((matrix.data**2, matrix.indices, matrix.indptr), shape=matrix.shape)
+        return squares @ np.ones(matrix.shape[1])
+    if not _is_large_and_dense(matrix):
+        return np.einsum("ij,ij->i", matrix, matrix)
+    out, zeros = np.empty(len(matrix)), np.zeros(matrix.shape[1])
+    passes.sums(matrix, None, zeros, zeros + 1, True, out)
+    return out
+
+
+def column_squares(matrix: Matrix) -> Array:
+    """The sum of squares of each column."""
+    if sp.issparse(matrix):
+        return np.bincount(matrix.indices, matrix.data**2, minlength=matrix.shape[1])
+    return np.einsum("ij,ij->j", matrix, matrix)
+
+
+def gram(matrix: Matrix) -> Array:
+    """``matrix.T @ matrix``, dense."""
+    return to_dense(matrix.T @ matrix)
+
+
+def cross_products(A: Matrix, left: Array, B: Matrix, right: Array) -> Array:
+    """``A[left] @ B[right].T``, dense."""
+    if sp.issparse(A):
+        return (A[left] @ B[right].T).toarray(order="C")
+    work = len(left) * len(right) * A.shape[1]
+    if not work:
+        return np.zeros((len(left), len(right)))
+    return row_products(A, left, B, right, passes.thread_count(work // 16))
+
+
+def multiply(matrix: Matrix, vector: Array) -> Array:
+    """``matrix @ vector``, on the passes' threads, since those of BLAS would get in their way."""
+    if not _is_large_and_dense(matrix):
+        return matrix @ vector
+    out = np.empty(len(matrix))
+    passes.sums(matrix, None, np.zeros(len(vector)), np.ascontiguousarray(vector), False, out)
+    return out
+
+
+def combine(weights: Array, matrix: Matrix) -> Array:
+    """``weights @ matrix``, as in `multiply`."""
+    if not _is_large_and_dense(matrix):
+        return matrix.T @ weights
+    return passes.combine(matrix, None, np.zeros(matrix.shape[1]), np.ascontiguousarray(weights))
+
+
+def _is_large_and_dense(matrix: Matrix) -> bool:
+    return isinstance(matrix, np.ndarray) and matrix.size > 200_000
+
+
+def column_extents(matrix: Matrix, rows: Array | None = None) -> Array:
+    """The largest absolute value in each column, among these rows or among all."""
+    extents = np.zeros(matrix.shape[1])
+    if sp.issparse(matrix):
+        matrix = matrix if rows is None else matrix[rows]
+        np.maximum.at(extents, matrix.indices, np.abs(matrix.data))
+    else:
+        rows = np.arange(len(matrix)) if rows is None else rows
+        passes.extents(np.ascontiguousarray(matrix, dtype=np.float64), rows, extents)
+    return extents
+
+
+def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
+    """Multiply each row by its factor, in place."""
+    if sp.issparse(matrix):
+        matrix.data *= np.repeat(factors, np.diff(matrix.indptr))
+    else:
+        matrix *= factors[:, None]
+    return matrix
+
+
+def scaled_columns(matrix: Matrix, factors: Array) -> Matrix:
+    """A new matrix with each column multiplied by its factor."""
+    if sp.issparse(matrix):
+        data = matrix.data * factors[matrix.indices]
+        return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+    return matrix * factors
+
+
+def norm(vector: Array) -> float:
+    """The Euclidean norm, for entries whose squares would overflow or underflow too."""
+    largest = float(np.abs(vector).max(initial=0.0))
+    if largest == 0 or not math.isfinite(largest):
+        return largest
+    scaled = vector.ravel() / largest
+    return largest * math.sqrt((scaled * scaled).sum())
+
+
+def unit_for(magnitude: float) -> float:
+    """The power of two that brings `magnitude` into [0.5, 1). Multiplying by it is exact."""
+    return math.ldexp(1.0, max(-1020, min(1020, -math.frexp(magnitude)[1])))

@@ -1,0 +1,113 @@
+"""Block pivots on the Gram matrix: the fast method for long rows that are not nearly dependent."""
+
+import numpy as np
+
+from ..data.arrays import (
+    EPSILON,
+    Array,
+    Matrix,
+    column_extents,
+    combine,
+    cross_products,
+    multiply,
+    squared_norms,
+)
+from ..native.gram import GramSet
+from .program import Interrupt, Program, Solution
+
+REFINEMENTS = 6
+LARGEST_BLOCK = 64
+
+
+def most_free_rows(program: Program, weights: Array) -> int:
+    """The size of the factor."""
+    m, d = program.slopes.shape
+    return min(m, max(d + 2, int(np.count_nonzero(weights))) + LARGEST_BLOCK)
+
+
+def solve_by_gram(program: Program, weights: Array, interrupted: Interrupt) -> Solution:
+    """Improve these feasible weights. The result is `exact` only if the rows themselves say so.
+
+    The programme must have no caps.
+    """
+    slopes, offsets = program.slopes, program.offsets
+    m, d = slopes.shape
+    if program.linear is not None:
+        offsets = offsets - multiply(slopes, program.linear)
+    weights = weights.copy()
+    longest, room = squared_norms(slopes).max() or 1.0, most_free_rows(program, weights)
+    method = GramSet(offsets, program.groups, program.totals, weights, longest, room)
+    entering = np.flatnonzero(weights)
+    entering = entering[np.argsort(-weights[entering])]  # light rows leave first, and cheaply
+    size = 0
+    while method.drops <= 40 * m and _admit(method, slopes, entering, interrupted):
+        size += len(entering)
+        if not method.minimize():
+            break
+        values = multiply(slopes, program.point_of(weights)) + program.offsets
+        method.violations(values)
+        entering = values.nonzero()[0]
+        if not len(entering):
+            return _refined(program, method, weights)
+        entering = entering[(-values[entering]).argsort()[: _block(size - method.drops, d)]]
+    weights = program.feasible(weights)
+    return Solution(program.point_of(weights), weights, exact=False)
+
+
+def _admit(method: GramSet, slopes: Matrix, rows: Array, interrupted: Interrupt) -> bool:
+    for first in range(0, len(rows), LARGEST_BLOCK):
+        right = rows[first : first + LARGEST_BLOCK]
+        left = np.concatenate([method.rows, right])
+        products = cross_products(slopes, left, slopes, right)
+        if interrupted() or not method.admit(right, products):
+            return False
+    return True
+
+
+def _block(size: int, d: int) -> int:
+    """How many rows to admit at once. Near full rank, each pushes another out."""
+    return min(LARGEST_BLOCK, 8 + min(size // 2, max(d - size, 0) // 8))
+
+
+def _refined(program: Program, method: GramSet, weights: Array) -> Solution:
+    """Level the free rows, with residuals from the rows, and see if that solves the programme.
+
+    The point takes each correction by itself, and so keeps digits that the weights cannot hold.
+    """
+    rows, groups, n_groups = method.rows, program.groups, len(program.totals)
+    if not len(rows):
+        return Solution(program.point_of(weights), weights, exact=False)
+    start, weights = weights, program.feasible(weights)
+    point = program.point_of(weights)
+    extents = column_extents(program.slopes, rows)
+    members = groups[rows] + 1
+    last = np.inf
+    for _ in range(REFINEMENTS):
+        if (
+            program.linear is None
+            and (np.abs(point) <= 4 * EPSILON * weights.sum() * extents).all()
+        ):
+            point = point if program.offsets.any() else np.zeros_like(point)
+        values = multiply(program.slopes, point) + program.offsets
+        for _ in range(2):  # the second round removes the rounding of the first one's long sum
+            levels = np.bincount(members, (weights * values)[rows], n_groups + 1)
+            levels[0], levels[1:] = 0.0, levels[1:] / program.totals
+            values -= levels[groups + 1]
+        size = np.einsum("i,i", extents, np.abs(point)) + np.abs(program.offsets[rows]).max()
+        error = np.abs(values[rows]).max()
+        if error <= 4 * EPSILON * size:
+            return Solution(point, program.feasible(weights), values.max() <= 8 * EPSILON * size)
+        if not error < last / 4:
+            break
+        last, change = error, values[rows]
+        sums = np.bincount(members, weights[rows], n_groups + 1)[1:]
+        method.correction(change, program.totals - sums)
+        weights[rows] += change
+        if weights.min() < -EPSILON:
+            break
+        weights = np.maximum(weights, 0.0)
+        step = np.zeros(len(weights))
+        step[rows] = change
+        point = point - combine(step, program.slopes)
+    weights = program.feasible(start)
+    return Solution(program.point_of(weights), weights, exact=False)

@@ -1,6 +1,0 @@
-"""The exact oracle's one subproblem, and the methods that solve it."""
-
-from .choose import solve_program
-from .program import Interrupt, Program, Solution
-
-__all__ = ["Interrupt", "Program", "Solution", "solve_program"]
