@@ -51,8 +51,8 @@ class HardMarginSVM(ClassifierMixin, MinMaxEstimator):
     C : float, default=1.0
         The weight of the squared hinge losses in that soft margin.
     n_jobs : int, default=None
-        How many pairs of classes to fit at once, through joblib. On Dask they take turns, and
-        each uses all the workers.
+        How many pairs of classes to fit at once, on threads, whatever joblib's backend. On Dask
+        they take turns, and each uses all the workers.
     {shared_parameters}
 
     Attributes

@@ -1,20 +1,18 @@
 """One plane for each pair of classes, and their vote."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed, effective_n_jobs
 
 from .._common.callbacks import Watch
 from .._common.certificates import soft_certificate
+from .._common.parallel import count_workers, map_on_threads
 from .._solver import Result, Settings, solve
 from .._solver.data import Rows, Side
 from .._solver.data.arrays import Array
-from .._solver.native.passes import limit_threads, thread_count
 from .._solver.problems.hinges import Hinges
 from .._solver.problems.margin import HardMargin
 from .._solver.problems.soft_margin import SoftMargin
@@ -72,7 +70,7 @@ def fit_pairs(
     """Fit each pair of the side array "label". Without a soft margin, stop at an overlap."""
     numbered = list(enumerate(class_pairs(len(classes))))
     fit = partial(_fit_watched, rows, classes.tolist(), Centroids(rows, len(classes)), task, watch)
-    workers = min(len(numbered), effective_n_jobs(n_jobs)) if len(numbered) > 1 else 1
+    workers = count_workers(n_jobs, len(numbered))
     if workers == 1:
         planes = []
         for number, pair in numbered:
@@ -80,9 +78,7 @@ def fit_pairs(
             if planes[-1].inseparable and task.C is None:
                 break
         return planes
-    threads = thread_count(2**40) // workers
-    jobs = (delayed(_on_threads)(threads, partial(fit, *job)) for job in numbered)
-    return Parallel(n_jobs=workers, prefer="threads")(jobs)
+    return map_on_threads(lambda job: fit(*job), numbered, workers)
 
 
 def without_margin(found: Planes, rows: Rows, hinges: Hinges, task: Task) -> Planes:
@@ -105,14 +101,6 @@ def vote(scores: Array, n_classes: int) -> Array:
         sums[:, first] += score
         sums[:, second] -= score
     return votes + sums / (3 * (np.abs(sums) + 1))
-
-
-def _on_threads(threads: int, fit: Callable[[], Planes]) -> Planes:
-    before = limit_threads(threads)
-    try:
-        return fit()
-    finally:
-        limit_threads(before)
 
 
 def _fit_watched(

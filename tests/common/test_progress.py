@@ -24,6 +24,7 @@ from skminmax import (
     solve_game,
 )
 from skminmax._common import progress
+from skminmax._common.parallel import count_workers
 from skminmax._solver import budget
 
 from ..lazy import PROBLEMS, chunked, features, problem
@@ -238,12 +239,29 @@ def test_the_scoring_monitor_follows_the_weighted_score():
     assert_allclose([log[0]["r2"], log[-1]["r2"]], model.score(X, y, weights), rtol=1e-12)
 
 
-def test_a_watched_fit_can_be_sent_to_other_processes():
-    """joblib pickles the job of each pair, unless it runs on threads."""
-    model, X, y = problem("pairs")
-    with joblib.parallel_config(backend="multiprocessing"):
-        found = model.set_params(verbose=1).fit(X, y).coef_
-    assert_array_equal(found, model.fit(X, y).coef_)
+@needs_callbacks
+@pytest.mark.parametrize(
+    "config", [{"backend": "loky"}, {"backend": "multiprocessing"}, {"prefer": "processes"}]
+)
+def test_pairs_are_watched_and_stopped_when_joblib_is_set_to_processes(config):
+    model, X, y = problem("pairs", n=20_000)
+    recorder = Recorder(lambda context, model: path_of(context) == (1, 0))
+    with joblib.parallel_config(**config), pytest.warns(ConvergenceWarning, match="a callback"):
+        model.set_callbacks(recorder).fit(X, y)
+    assert model.converged_.tolist() == [True, False, True]
+    assert recorder.names == {"fit", "step", *SEVERAL["pairs"]}
+    recorder.assert_well_nested()
+
+
+def test_all_cores_means_those_of_this_host():
+    class Cluster(joblib.ParallelBackendBase):
+        def effective_n_jobs(self, n_jobs):
+            return 5000 if n_jobs == -1 else n_jobs
+
+    with joblib.parallel_config(backend=Cluster()):
+        assert count_workers(-1, 10_000) == joblib.cpu_count()
+    with joblib.parallel_config(backend="loky", n_jobs=3):
+        assert [count_workers(None, 10), count_workers(None, 2), count_workers(1, 10)] == [3, 2, 1]
 
 
 def test_without_callbacks_in_scikit_learn_only_they_are_missing():
