@@ -1,4 +1,4 @@
-"""The soft margin on inputs of its own. Random ones are in `properties.test_soft`."""
+"""The soft margin on inputs of its own. Random ones are in `properties.test_soft_margin`."""
 
 import itertools
 import tracemalloc
@@ -17,7 +17,7 @@ from skminmax import HardMarginSVM
 from skminmax._solver.budget import Monitor
 from skminmax._solver.problems import soft_margin
 
-from ..properties.test_soft import proven_objective
+from ..properties.test_soft_margin import proven_objective
 from .test_joint import soft_bounds
 
 pytestmark = pytest.mark.filterwarnings("ignore::skminmax.NotSeparableWarning")

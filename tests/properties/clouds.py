@@ -64,6 +64,17 @@ def reordered(rng, n):
     return rng.permutation(np.r_[:n, rng.integers(n, size=rng.integers(n + 1))])
 
 
+def sample_weights(rng, n):
+    kinds = [np.ones(n), np.ones(n), rng.integers(1, 4, n) * 1.0, 10 ** rng.uniform(-6, 6, n)]
+    return kinds[rng.integers(4)]
+
+
+def split(rng, weights):
+    """Rows in a new order, some several times, and weights that add up to the same."""
+    order = reordered(rng, len(weights))
+    return order, (weights / np.bincount(order))[order]
+
+
 def gaussian(rng, n, d):
     return rng.standard_normal((n, d))
 
