@@ -4,9 +4,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack, qr, solve_triangular, svd
+from scipy.linalg import lapack, svd
 
 from .arrays import EPSILON, Array, norm
+from .factors import inverse_of, product, qr, solve_triangle
 
 CLEARLY_INDEPENDENT = 1e4  # below this condition, no column needs a pivoted factorisation
 FORBIDDING = 1e4  # a coordinate with this root of a penalty stays at 0, so its noise does no harm
@@ -15,13 +16,15 @@ FORBIDDING = 1e4  # a coordinate with this root of a penalty stays at 0, so its 
 class Basis(NamedTuple):
     """``features @ coefficients`` is orthonormal, and `fit` holds the targets' coordinates.
 
-    That holds up to rounding times `condition`, and up to `error` besides.
+    That holds up to rounding times `condition`, and up to `error` besides. The columns of
+    `dropped` are coefficients that seem to change no prediction, the most doubtful first.
     """
 
     coefficients: Array
     fit: Array
     condition: float
     error: float
+    dropped: Array
 
 
 def independent_basis(
@@ -39,27 +42,32 @@ def independent_basis(
     norms = column_norms(features)
     sizes = np.hypot(norms, centring) + offsets * (EPSILON / tolerance)
     used = np.flatnonzero(norms > tolerance * sizes)
+    flat = np.flatnonzero((norms > 0) & (norms <= tolerance * sizes))
+    dropped = _unit_vectors(d, flat[: len(features) - min(len(used), len(features))])
     if not len(used):
-        return Basis(np.zeros((d, 0)), np.zeros((0, targets.shape[1])), 1.0, 0.0)
+        return Basis(np.zeros((d, 0)), np.zeros((0, targets.shape[1])), 1.0, 0.0, dropped)
     if len(used) == d <= len(features):
         # The columns are triangular already. If they are clearly independent, none need move.
-        inverse, failed = lapack.dtrtri(features[:d] / sizes)
-        if not failed and np.abs(inverse).max() < CLEARLY_INDEPENDENT:
+        inverse = inverse_of(features[:d] / sizes)
+        if np.abs(inverse).max() < CLEARLY_INDEPENDENT:
             condition = norm(inverse * (norms / sizes)[:, None])
-            return Basis(inverse / sizes[:, None], targets[:d], condition, 0.0)
+            return Basis(inverse / sizes[:, None], targets[:d], condition, 0.0, dropped)
     Q, R, order, rank = _ranked(features[:, used] / sizes[used], norms[used], tolerance)
     basic, others = used[order[:rank]], used[order[rank:]]
     triangle, rest = R[:rank, :rank], R[:rank, rank:]
     condition = condition_of(triangle / column_norms(triangle))
     basis = np.zeros((d, rank))
-    basis[basic] = alone = lapack.dtrtri(triangle)[0] / sizes[basic, None]
+    basis[basic] = alone = inverse_of(triangle) / sizes[basic, None]
     if not len(others):
-        return Basis(basis, Q[:, :rank].T @ targets, condition, 0.0)
+        return Basis(basis, Q[:, :rank].T @ targets, condition, 0.0, dropped)
 
     # features[:, others] = features[:, basic] @ links. The others take their share of the
     # least-norm solution, and the basic columns make up the rest, so that the fit is exact.
     noise = tolerance / 8 * np.abs(alone).max(axis=1) * sizes[basic]
-    links = solve_triangular(triangle, rest)
+    links = solve_triangle(triangle, rest)
+    doubtful = _unit_vectors(d, others[: len(features) - rank - dropped.shape[1]])
+    count = doubtful.shape[1]
+    doubtful[basic] = -links[:, :count] * (sizes[others[:count]] / sizes[basic, None])
     links[np.abs(links) <= np.minimum(noise, tolerance)[:, None]] = 0.0
     scales = sizes[others] / sizes[basic, None]
     clear = links = links * scales
@@ -67,26 +75,27 @@ def independent_basis(
     for faint in tolerance * 30.0 ** np.arange(12):
         basis[others], basis[basic] = _shares(alone, links, clear)
         # What the others add was left out so far. This takes it in, and keeps the span.
-        Q, R = qr(features @ basis, mode="economic")
-        white = solve_triangular(R, basis.T, trans="T").T if np.diag(R).all() else basis
+        Q, R, _ = qr(product(features, basis))
+        white = solve_triangle(R, basis.T, transposed=True).T if np.diag(R).all() else basis
         errors = EPSILON * (np.hypot(norms, centring) @ np.abs(white))
         harmful = column_norms(white) < FORBIDDING / max(penalty, 1e-300)
         if np.diag(R).all() and not (harmful & (errors > allowed)).any():
             break
         # A share that rests on the last digits of a column brings its rounding along.
-        clear = solve_triangular(triangle, np.where(np.abs(rest) > faint, rest, 0.0)) * scales
-    return Basis(white, Q.T @ targets, condition, norm(errors))
+        clear = solve_triangle(triangle, np.where(np.abs(rest) > faint, rest, 0.0)) * scales
+    return Basis(white, Q.T @ targets, condition, norm(errors), np.hstack([doubtful, dropped]))
 
 
 def orthogonal_basis(basis: Basis) -> Basis:
     """Rotate the coordinates so that their coefficients are orthogonal too."""
     rotation = _right_singular_vectors(basis.coefficients)
     coefficients, drift = _orthogonal_again(basis.coefficients @ rotation)
-    return Basis(coefficients, rotation.T @ basis.fit, basis.condition, basis.error + drift)
+    fit = rotation.T @ basis.fit
+    return basis._replace(coefficients=coefficients, fit=fit, error=basis.error + drift)
 
 
 def condition_of(triangle: Array) -> float:
-    return norm(lapack.dtrtri(triangle)[0])
+    return norm(inverse_of(triangle))
 
 
 def column_norms(matrix: Array) -> Array:
@@ -94,16 +103,21 @@ def column_norms(matrix: Array) -> Array:
     return largest * np.linalg.norm(matrix / largest, axis=0)
 
 
+def _unit_vectors(d: int, positions: Array) -> Array:
+    return (np.arange(d)[:, None] == positions).astype(float)
+
+
 def _shares(alone: Array, links: Array, clear: Array) -> tuple[Array, Array]:
     """Solve ``links @ others + basic = alone``, with the least norm if `links` were `clear`."""
-    span, factor = qr(np.vstack([clear.T, np.eye(len(alone))]), mode="economic")
+    span, factor, _ = qr(np.vstack([clear.T, np.eye(len(alone))]))
     shares, count = np.zeros((len(span), len(alone))), links.shape[1]
     others, basic = shares[:count], shares[count:]
     for _ in range(2):
-        shares += span @ solve_triangular(factor, alone - clear @ others - basic, trans="T")
+        missing = alone - product(clear, others) - basic
+        shares += product(span, solve_triangle(factor, missing, transposed=True))
     # A short column would need a large coefficient to make up for mere rounding.
-    missing = alone - links @ others - basic
-    noise = 8 * EPSILON * (np.abs(links) @ np.abs(others) + np.abs(basic))
+    missing = alone - product(links, others) - basic
+    noise = 8 * EPSILON * (product(np.abs(links), np.abs(others)) + np.abs(basic))
     return others, basic + np.where(np.abs(missing) > noise, missing, 0.0)
 
 
@@ -113,12 +127,12 @@ def _ranked(columns: Array, norms: Array, tolerance: float) -> tuple[Array, Arra
     Of columns that depend on each other, those with the larger `norms` come first. They carry
     most of a least-norm solution, which would otherwise be found as a difference of large numbers.
     """
-    Q, R, order = qr(columns, mode="economic", pivoting=True)
+    Q, R, order = qr(columns, pivoting=True)
     rank = int(np.count_nonzero(np.abs(np.diag(R)) > tolerance))
     digits = np.log10(norms.max()) - np.log10(norms)
     if rank < len(norms) and digits.max() > 2:
         favour = 100.0 ** (-digits / digits.max())
-        other_Q, other_R, other = qr(columns * favour, mode="economic", pivoting=True)
+        other_Q, other_R, other = qr(columns * favour, pivoting=True)
         other_R /= favour[other]
         clear = np.abs(np.diag(other_R)) > tolerance
         if clear[:rank].all() and not clear[rank:].any():
