@@ -7,6 +7,7 @@ from ._inscribed import inscribed_ball
 from ._minimize import minimize_max
 from ._regression import MaxLossRegressor
 from ._svm import HardMarginSVM
+from ._versions import show_versions
 from .exceptions import NotSeparableError, NotSeparableWarning
 
 __version__ = "0.1.0"
@@ -20,5 +21,6 @@ __all__ = [
     "NotSeparableWarning",
     "inscribed_ball",
     "minimize_max",
+    "show_versions",
     "solve_game",
 ]

@@ -15,6 +15,9 @@ Matrix: TypeAlias = Any  # a 2-D array or a CSR matrix, for which SciPy ships no
 
 EPSILON = float(np.finfo(np.float64).eps)
 CACHED_ENTRIES = 2**16  # so many are still in cache when they are read a second time
+FLOATS = (np.float64, np.float32)
+LARGE_DENSE = 200_000  # entries, from which a pass has two threads and so beats BLAS
+LARGE_SPARSE = 20_000  # stored entries, from which a pass repays its longer start than SciPy's
 
 
 def stack_rows(matrices: Sequence[Matrix]) -> Matrix:
@@ -28,11 +31,10 @@ def take_rows(matrix: Matrix, rows: Array, more: Matrix | None = None) -> Matrix
     if sp.issparse(matrix) or sp.issparse(more) or matrix.size < 10_000:
         return matrix[rows] if more is None else stack_rows([matrix[rows], more])
     out = np.empty((len(rows) + (0 if more is None else len(more)), matrix.shape[1]))
-    zeros, ones = np.zeros(matrix.shape[1]), np.ones(len(out))
     if len(rows):
-        passes.gather(matrix, rows, zeros, ones, out[: len(rows)])
-    if more is not None and len(out) > len(rows):
-        passes.gather(more, None, zeros, ones, out[len(rows) :])
+        passes.gather(matrix, rows, None, np.ones(len(rows)), out[: len(rows)])
+    if more is not None and len(more):
+        passes.gather(more, None, None, np.ones(len(more)), out[len(rows) :])
     return out
 
 
@@ -44,11 +46,9 @@ def squared_norms(matrix: Matrix) -> Array:
     if sp.issparse(matrix):
         squares = sp.csr_array((matrix.data**2, matrix.indices, matrix.indptr), shape=matrix.shape)
         return squares @ np.ones(matrix.shape[1])
-    if not _is_large_and_dense(matrix):
+    if not _suits_a_pass(matrix):
         return np.einsum("ij,ij->i", matrix, matrix)
-    out, zeros = np.empty(len(matrix)), np.zeros(matrix.shape[1])
-    passes.sums(matrix, None, zeros, zeros + 1, True, out)
-    return out
+    return passes.squared_distances(matrix, None, np.zeros(matrix.shape[1]), 1.0)
 
 
 def column_squares(matrix: Matrix) -> Array:
@@ -75,33 +75,33 @@ def cross_products(A: Matrix, left: Array, B: Matrix, right: Array) -> Array:
 
 def multiply(matrix: Matrix, vector: Array) -> Array:
     """``matrix @ vector``, on the passes' threads, since those of BLAS would get in their way."""
-    if not _is_large_and_dense(matrix):
+    if vector.ndim > 1 or not _suits_a_pass(matrix):
         return matrix @ vector
-    out = np.empty(len(matrix))
-    passes.sums(matrix, None, np.zeros(len(vector)), np.ascontiguousarray(vector), False, out)
-    return out
+    return passes.products(matrix, None, None, np.ascontiguousarray(vector, dtype=np.float64))
 
 
 def combine(weights: Array, matrix: Matrix) -> Array:
     """``weights @ matrix``, as in `multiply`."""
-    if not _is_large_and_dense(matrix):
+    if weights.ndim > 1 or not _suits_a_pass(matrix):
         return matrix.T @ weights
-    return passes.combine(matrix, None, np.zeros(matrix.shape[1]), np.ascontiguousarray(weights))
+    return passes.combine(matrix, None, None, np.ascontiguousarray(weights, dtype=np.float64))
 
 
-def _is_large_and_dense(matrix: Matrix) -> bool:
-    return isinstance(matrix, np.ndarray) and matrix.size > 200_000
+def _suits_a_pass(matrix: Matrix) -> bool:
+    if isinstance(matrix, np.ndarray):
+        return matrix.size > LARGE_DENSE and matrix.dtype in FLOATS
+    is_csr = getattr(matrix, "format", "") == "csr"
+    return is_csr and len(matrix.data) > LARGE_SPARSE and matrix.dtype in FLOATS
 
 
 def column_extents(matrix: Matrix, rows: Array | None = None) -> Array:
     """The largest absolute value in each column, among these rows or among all."""
+    if not sp.issparse(matrix):
+        rows = np.asarray(np.arange(len(matrix)) if rows is None else rows, dtype=np.int64)
+        return passes.extents(np.ascontiguousarray(matrix, dtype=np.float64), rows)
     extents = np.zeros(matrix.shape[1])
-    if sp.issparse(matrix):
-        matrix = matrix if rows is None else matrix[rows]
-        np.maximum.at(extents, matrix.indices, np.abs(matrix.data))
-    else:
-        rows = np.arange(len(matrix)) if rows is None else rows
-        passes.extents(np.ascontiguousarray(matrix, dtype=np.float64), rows, extents)
+    matrix = matrix if rows is None else matrix[rows]
+    np.maximum.at(extents, matrix.indices, np.abs(matrix.data))
     return extents
 
 

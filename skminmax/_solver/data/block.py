@@ -72,7 +72,8 @@ class Block:
             if self.index is not None:
                 yield Block(self.X, self.index[run], self.origin, side)
             elif self.sparse or isinstance(self.origin, np.ndarray):
-                yield Block(self.X, np.arange(run.start, run.stop), self.origin, side)
+                index = np.arange(run.start, run.stop, dtype=np.int64)
+                yield Block(self.X, index, self.origin, side)
             else:
                 X, start = self.whole or (self.X, 0)
                 yield Block(self.X[run], None, self.origin + first, side, (X, start + first))
@@ -95,36 +96,23 @@ class Block:
 
     def products(self, vector: Array, shift: Array | None = None) -> Array:
         """``(rows - shift) @ vector``"""
-        out = np.empty(len(self))
-        vector = self._per_column(vector)
-        if self.sparse:
-            shift = self._per_column(shift) if shift is not None and shift.any() else None
-            passes.sparse_products(*self._csr, self.index, shift, vector, out)
-        elif len(self):
-            passes.sums(self.X, self.index, self._per_column(shift), vector, False, out)
-        return out
+        return passes.products(self.X, self.index, self._shift(shift), self._per_column(vector))
 
     def squared_distances(self, center: Array, unit: float = 1.0) -> Array:
         """``(((rows - center) * unit) ** 2).sum(axis=1)``, for any centre, on sparse rows too."""
-        out = np.empty(len(self))
-        center = self._per_column(center)
-        if self.sparse:
-            squares = np.minimum(np.abs(center), 1e150 / max(unit, 1e-150)) * unit
-            passes.sparse_distances(*self._csr, self.index, center, squares**2, unit, out)
-        elif len(self):
-            passes.sums(self.X, self.index, center, np.full(len(center), unit), True, out)
-        return out
+        return passes.squared_distances(self.X, self.index, self._per_column(center), unit)
 
     def combine(self, weights: Array, shift: Array | None = None) -> Array:
-        """``weights @ (rows - shift)``"""
-        weights = np.ascontiguousarray(weights, dtype=np.float64)
-        if weights.shape != (len(self),):
-            raise ValueError(f"Expected {len(self)} weights, got shape {weights.shape}.")
-        if self.sparse:
-            return passes.sparse_combine(*self._csr, self.index, self._per_column(shift), weights)
-        if not len(self):
-            return np.zeros(self.X.shape[1])
-        return passes.combine(self.X, self.index, self._per_column(shift), weights)
+        """``weights @ (rows - shift)``. Rows of weight 0 cost little."""
+        return passes.combine(self.X, self.index, self._shift(shift), self._per_row(weights))
+
+    def normal_product(
+        self, vector: Array, weights: Array, shift: Array | None = None, offset: float = 0.0
+    ) -> tuple[Array, Array]:
+        """``combine(t)`` and ``t = weights * (products(vector) + offset)``, in one read."""
+        vector, weights = self._per_column(vector), self._per_row(weights)
+        shift = self._shift(shift)
+        return passes.normal_product(self.X, self.index, shift, vector, offset, weights)
 
     def matrix(self, shift: Array | None = None, unit: float | Array = 1.0) -> Matrix:
         """``(rows - shift) * unit`` as a new float64 matrix, sparse if the rows are.
@@ -138,8 +126,7 @@ class Block:
             data = data * np.repeat(units, np.diff(rows.indptr))
             return sp.csr_array((data, rows.indices, rows.indptr), shape=rows.shape)
         out = np.empty((len(self), self.X.shape[1]))
-        if len(self):
-            passes.gather(self.X, self.index, shift, units, out)
+        passes.gather(self.X, self.index, shift, units, out)
         return out
 
     def moments(self, shift: Array, unit: float | Array, others: Array) -> Array:
@@ -151,9 +138,14 @@ class Block:
         units = np.full(len(self), unit, dtype=np.float64)
         return passes.moments(self.X, self.index, self._per_column(shift), units, others)
 
-    @property
-    def _csr(self) -> tuple[Array, Array, Array]:
-        return self.X.data, self.X.indices, self.X.indptr
+    def _shift(self, shift: Array | None) -> Array | None:
+        return None if shift is None or self.sparse and not shift.any() else self._per_column(shift)
+
+    def _per_row(self, weights: Array) -> Array:
+        weights = np.ascontiguousarray(weights, dtype=np.float64)
+        if weights.shape != (len(self),):
+            raise ValueError(f"Expected {len(self)} weights, got shape {weights.shape}.")
+        return weights
 
     def _per_column(self, vector: Array | None) -> Array:
         if vector is None:

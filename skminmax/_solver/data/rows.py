@@ -114,7 +114,7 @@ def spread(n: int, count: int) -> Array:
     """One position from each of `count` equal runs of range(n), at offsets with no period."""
     if count >= n:
         return np.arange(n)
-    edges = np.arange(count + 1) * n // count
+    edges = np.arange(count + 1, dtype=np.int64) * n // count
     golden = np.arange(count) * 0.6180339887498949 % 1
     return edges[:-1] + (golden * np.diff(edges)).astype(np.int64)
 

@@ -1,154 +1,363 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
-"""Passes over dense and CSR rows, on as many threads as OpenMP allows.
+"""Passes over dense and CSR rows, on as many threads as OpenMP and the CPU quota allow.
 
-`index` names the rows in play, or is None for all of them. The work is cut into chunks that
-depend on the shape alone, so no result depends on the number of threads.
+`X` is a float32 or float64 array of any strides or, where a docstring says so, a CSR matrix.
+`index` names the rows in play, or is None for all of them. Lengths and `index` are checked here.
+The structure of a CSR matrix is trusted, once `column_order` has passed it. The work is cut into
+chunks that depend on the shape alone, so no result depends on the number of threads.
 """
 
 import os
 
 import numpy as np
 
-cimport openmp
+from .system import usable_cores
+
+cimport cython
 from cython.parallel cimport prange
 from libc.math cimport INFINITY, fabs
-from libc.stdint cimport int8_t, int32_t, int64_t
+from libc.stdint cimport int8_t, int64_t
+from libc.string cimport memset
 from scipy.linalg.cython_blas cimport dgemm
 
 
-cdef extern from "passes.h" nogil:
-    ctypedef struct Dense:
+cdef extern from "threads.h" nogil:
+    const int OPENMP_VERSION
+    const char *COMPILER_NAME
+    int thread_limit
+    int openmp_threads()
+    const char *vector_instructions()
+
+cdef extern from "rows.h" nogil:
+    ctypedef struct Rows:
         const void *data
-        Py_ssize_t row_stride, column_stride, n_columns
+        const void *columns
+        const void *starts
         const int64_t *index
-        int single
-    void dense_sums(const Dense *, Py_ssize_t, Py_ssize_t, const double *, const double *,
+        Py_ssize_t n_rows, n_columns, row_stride, column_stride, chunk_rows
+        int single, wide, threads
+    Py_ssize_t count_chunks(const Rows *)
+    Py_ssize_t edge(const Rows *, Py_ssize_t)
+    bint all_in_range(const int64_t *, Py_ssize_t, int64_t)
+
+cdef extern from "dense.h" nogil:
+    void dense_sums(const Rows *, Py_ssize_t, Py_ssize_t, const double *, const double *,
                     int, double *)
-    void dense_combine(const Dense *, Py_ssize_t, Py_ssize_t, const double *, const double *,
+    void dense_combine(const Rows *, Py_ssize_t, Py_ssize_t, const double *, const double *,
                        double *)
-    void dense_gather(const Dense *, Py_ssize_t, Py_ssize_t, const double *, const double *,
+    void dense_gather(const Rows *, Py_ssize_t, Py_ssize_t, const double *, const double *,
                       double *, Py_ssize_t)
     void raise_extents(const double *, Py_ssize_t, double *)
 
+cdef extern from "sparse.h" nogil:
+    enum: OUT_OF_RANGE, CANONICAL
+    ctypedef struct Compensated:
+        double high, low
+    void add_compensated(Compensated *, double)
+    void sparse_products(const Rows *, Py_ssize_t, Py_ssize_t, const double *, const double *,
+                         double *)
+    void sparse_combine(const Rows *, Py_ssize_t, Py_ssize_t, const double *, const double *,
+                        double *)
+    void sparse_distances(const Rows *, Py_ssize_t, Py_ssize_t, const double *, const double *,
+                          Compensated, double, double *)
+    int sparse_order(const Rows *, Py_ssize_t, Py_ssize_t)
 
-ctypedef fused real:
-    float
-    double
-
-ctypedef fused integer:
-    int32_t
-    int64_t
 
 cdef enum:
     ENTRIES_PER_THREAD = 100000  # below this, waking a thread costs more than it saves
-    ENTRIES_PER_CHUNK = 32768
-    COMBINE_PARTS = 16
+    SPARSE_ENTRY_COST = 4  # in dense entries
+    ENTRIES_PER_CHUNK = 32768  # so many are still in cache when they are read a second time
+    MOST_CHUNK_ROWS = 2048  # whose sums fit the first cache level
+    MOST_PARTS = 16  # partial sums of rows, and so the most threads that add rows up
+    ENTRIES_PER_PART_COLUMN = 16  # a part is cleared and added in, which should cost little
+    CACHE_LINE = 8  # float64 entries
     MOMENT_ROWS = 96  # with MOMENT_COLUMNS, a product that BLAS does not thread by itself
     MOMENT_COLUMNS = 48
 
-cdef bint forked = False
+cdef int cores = usable_cores()
 
 
-def _note_fork():
-    # GNU OpenMP hangs in a forked child whose parent has used threads.
-    global forked
-    forked = True
+def _use_one_core():
+    global cores
+    cores = 1
 
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_note_fork)
+if hasattr(os, "register_at_fork"):  # for the reason, see `usable_cores`
+    os.register_at_fork(after_in_child=_use_one_core)
 
 
 cpdef int thread_count(Py_ssize_t entries) noexcept nogil:
     """The number of threads that a pass over this many entries uses."""
-    if forked:
-        return 1
-    return max(1, min(openmp.omp_get_max_threads(), entries // ENTRIES_PER_THREAD))
+    cdef int most = min(cores, openmp_threads(), thread_limit or cores)
+    return <int>max(1, min(most, entries // ENTRIES_PER_THREAD))
 
 
 def limit_threads(int count):
-    """Set the number of threads that passes from the calling thread use, and return the old one."""
-    cdef int before = openmp.omp_get_max_threads()
-    openmp.omp_set_num_threads(max(1, count))
+    """Cap the threads of the calling thread's passes. Returns a count that restores the old cap."""
+    global thread_limit
+    cdef int before = thread_limit or cores
+    thread_limit = max(1, count)
     return before
 
 
-cdef Dense describe(const real[:, :] X, const int64_t[::1] index) noexcept:
-    cdef Dense rows
-    rows.data = &X[0, 0]
-    rows.row_stride = X.strides[0] // <Py_ssize_t>sizeof(real)
-    rows.column_stride = X.strides[1] // <Py_ssize_t>sizeof(real)
-    rows.n_columns = X.shape[1]
-    rows.index = NULL if index is None else <int64_t *>&index[0]
-    rows.single = real is float
-    return rows
+def build_information():
+    """The compiler, the date of its OpenMP standard or 0, and the vector instructions in use."""
+    return COMPILER_NAME.decode().strip(), OPENMP_VERSION, vector_instructions().decode()
 
 
-cdef inline Py_ssize_t chunk_rows(const Dense *rows) noexcept nogil:
-    if rows.column_stride != 1:
-        return 2048
-    return min(2048, 4 * (1 + ENTRIES_PER_CHUNK // (4 * rows.n_columns)))
+@cython.final
+cdef class _View:
+    """``X[index]`` as the C loops see it. It keeps alive the arrays that they read."""
+
+    cdef Rows rows
+    cdef object held
+    cdef Py_ssize_t work
+
+    def __cinit__(self, X, index):
+        cdef const int64_t[::1] chosen
+        cdef Py_ssize_t n_stored, row_work
+        n_stored, self.rows.n_columns = X.shape
+        self.rows.n_rows = n_stored
+        self.rows.single = X.dtype.itemsize == 4
+        if index is not None:
+            chosen = index = np.ascontiguousarray(index).astype(np.int64, casting="safe", copy=False)
+            self.rows.n_rows = chosen.shape[0]
+            self.rows.index = &chosen[0] if chosen.shape[0] else NULL
+            if not all_in_range(self.rows.index, chosen.shape[0], n_stored):
+                raise IndexError(f"A row number is outside range({n_stored}).")
+        if isinstance(X, np.ndarray):
+            self.held = index, self._read_dense(X)
+            row_work = self.rows.n_columns
+        else:
+            self.held = index, self._read_sparse(X)
+            row_work = SPARSE_ENTRY_COST * (1 + len(X.data) // (n_stored or 1))
+        # In floating point, since repeated rows can take the product past any integer.
+        self.work = <Py_ssize_t>min(<double>self.rows.n_rows * row_work, 1e18)
+        self.rows.threads = thread_count(self.work)
+        self.rows.chunk_rows = MOST_CHUNK_ROWS
+        if self.rows.column_stride == 1 and row_work * MOST_CHUNK_ROWS > ENTRIES_PER_CHUNK:
+            self.rows.chunk_rows = 4 + ENTRIES_PER_CHUNK // row_work // 4 * 4
+
+    cdef object _read_dense(self, X):
+        cdef const float[:, :] singles
+        cdef const double[:, :] doubles
+        cdef Py_ssize_t size = X.itemsize
+        if not X.flags.aligned:
+            X = X.copy()
+        if self.rows.single:
+            singles = X
+            self.rows.data = &singles[0, 0] if X.size else NULL
+        else:
+            doubles = X
+            self.rows.data = &doubles[0, 0] if X.size else NULL
+        self.rows.row_stride, self.rows.column_stride = X.strides
+        self.rows.row_stride //= size
+        self.rows.column_stride //= size
+        return X
+
+    cdef object _read_sparse(self, X):
+        if X.format != "csr" or X.dtype not in (np.float64, np.float32):
+            raise TypeError(f"Expected CSR rows of floats, got {X.format} of {X.dtype}.")
+        self.rows.wide = X.indices.dtype != np.int32 or X.indptr.dtype != np.int32
+        integer = np.int64 if self.rows.wide else np.int32
+        data = np.ascontiguousarray(X.data)
+        columns = np.ascontiguousarray(X.indices, integer)
+        starts = np.ascontiguousarray(X.indptr, integer)
+        if len(starts) != X.shape[0] + 1 or starts[X.shape[0]] > min(len(data), len(columns)):
+            raise ValueError("The index arrays of the sparse matrix do not fit it.")
+        self.rows.data, self.rows.columns = _address(data), _address(columns)
+        self.rows.starts, self.rows.column_stride = _address(starts), 1
+        return data, columns, starts
+
+    cdef const double *per_column(self, const double[::1] values) except? NULL:
+        return _checked(values, self.rows.n_columns)
+
+    cdef const double *per_row(self, const double[::1] values) except? NULL:
+        return _checked(values, self.rows.n_rows)
+
+    cdef const double *shift(self, values) except? NULL:
+        """None stands for zeros, which the loops over sparse rows then skip."""
+        if values is None:
+            if self.rows.starts:
+                return NULL
+            values = np.zeros(self.rows.n_columns)
+            self.held = self.held, values
+        return self.per_column(values)
+
+    cdef int require_dense(self) except -1:
+        if self.rows.starts:
+            raise TypeError("This pass takes dense rows.")
+        return 0
 
 
-def sums(const real[:, :] X, const int64_t[::1] index, const double[::1] shift,
-         const double[::1] factor, bint square, double[::1] out):
-    """out = (((X[index] - shift) * factor) ** (2 if square else 1)).sum(axis=1)"""
-    cdef Dense rows = describe(X, index)
-    cdef Py_ssize_t n = out.shape[0], size = chunk_rows(&rows), chunk
-    cdef int threads = thread_count(n * rows.n_columns)
-    for chunk in prange((n + size - 1) // size, nogil=True, schedule="dynamic",
-                        num_threads=threads):
-        dense_sums(&rows, chunk * size, min(n, (chunk + 1) * size), &shift[0], &factor[0],
-                   square, &out[0])
+cdef const void *_address(array) except? NULL:
+    cdef const unsigned char[::1] memory = array.view(np.uint8)
+    return &memory[0] if memory.shape[0] else NULL
 
 
-def gather(const real[:, :] X, const int64_t[::1] index, const double[::1] shift,
-           const double[::1] units, double[:, ::1] out):
-    """out = (X[index] - shift) * units[:, None]"""
-    cdef Dense rows = describe(X, index)
-    cdef Py_ssize_t n = out.shape[0], size = chunk_rows(&rows), chunk
-    cdef int threads = thread_count(n * rows.n_columns)
-    for chunk in prange((n + size - 1) // size, nogil=True, schedule="dynamic",
-                        num_threads=threads):
-        dense_gather(&rows, chunk * size, min(n, (chunk + 1) * size), &shift[0], &units[0],
-                     &out[chunk * size, 0], rows.n_columns)
+cdef const double *_checked(const double[::1] values, Py_ssize_t length) except? NULL:
+    if values is None or values.shape[0] != length:
+        raise ValueError(f"Expected {length} entries.")
+    return &values[0] if length else NULL
 
 
-def combine(const real[:, :] X, const int64_t[::1] index, const double[::1] shift,
-            const double[::1] weights):
-    """weights @ (X[index] - shift)"""
-    cdef Dense rows = describe(X, index)
-    cdef Py_ssize_t n = weights.shape[0], part
-    cdef Py_ssize_t parts = min(<Py_ssize_t>COMBINE_PARTS, 1 + n // 64)
-    cdef int threads = thread_count(n * rows.n_columns)
+cdef inline void _products(const Rows *rows, Py_ssize_t first, Py_ssize_t last, const double *shift,
+                           const double *vector, double *out) noexcept nogil:
+    if rows.starts:
+        sparse_products(rows, first, last, shift, vector, out)
+    else:
+        dense_sums(rows, first, last, shift, vector, False, out)
+
+
+def products(X, index, shift, const double[::1] vector):
+    """(X[index] - shift) @ vector. Of CSR rows, only the stored entries are shifted."""
+    cdef _View view = _View(X, index)
+    cdef const Rows *rows = &view.rows
+    result = np.empty(rows.n_rows)
+    cdef double *out = <double *>view.per_row(result)
+    cdef const double *origin = view.shift(shift)
+    cdef const double *factor = view.per_column(vector)
+    cdef Py_ssize_t chunk
+    for chunk in prange(count_chunks(rows), nogil=True, schedule="guided", num_threads=rows.threads):
+        _products(rows, edge(rows, chunk), edge(rows, chunk + 1), origin, factor, out)
+    return result
+
+
+def combine(X, index, shift, const double[::1] weights):
+    """weights @ (X[index] - shift). Of CSR rows, only the stored entries are shifted."""
+    cdef _View view = _View(X, index)
+    return _add_rows(view, view.shift(shift), view.per_row(weights), NULL, 0, NULL)
+
+
+def normal_product(X, index, shift, const double[::1] vector, double offset,
+                   const double[::1] weights):
+    """t @ Z and t, where t = weights * (Z @ vector + offset) and Z = X[index] - shift, dense or CSR.
+
+    Each row comes from memory once.
+    """
+    cdef _View view = _View(X, index)
+    cdef const Rows *rows = &view.rows
+    values = np.empty(rows.n_rows)
+    return _add_rows(view, view.shift(shift), view.per_row(weights), view.per_column(vector),
+                     offset, <double *>view.per_row(values)), values
+
+
+cdef object _add_rows(_View view, const double *shift, const double *weights, const double *vector,
+                      double offset, double *values):
+    """`combine` if `values` is NULL, and otherwise `normal_product`."""
+    cdef const Rows *rows = &view.rows
+    cdef Py_ssize_t n = rows.n_rows, d = rows.n_columns, parts = 1, part, first, last, end, i
+    while (parts < MOST_PARTS and parts * ENTRIES_PER_THREAD <= view.work // 2
+           and parts * ENTRIES_PER_PART_COLUMN * d <= view.work // 2):
+        parts *= 2
     # The padding keeps two threads off one cache line.
-    partial = np.zeros((parts, rows.n_columns + 8))
+    partial = np.empty((parts, d + CACHE_LINE))
     cdef double[:, ::1] out = partial
-    for part in prange(parts, nogil=True, schedule="dynamic", num_threads=threads):
-        dense_combine(&rows, part * n // parts, (part + 1) * n // parts, &shift[0], &weights[0],
-                      &out[part, 0])
-    return partial[:, :rows.n_columns].sum(axis=0)
+    cdef const double *factors = weights if values == NULL else values
+    for part in prange(parts, nogil=True, schedule="dynamic", num_threads=min(parts, rows.threads)):
+        memset(&out[part, 0], 0, d * sizeof(double))
+        first = part * n // parts
+        end = (part + 1) * n // parts
+        while first < end:
+            last = min(first + rows.chunk_rows, end)
+            if values != NULL:
+                _products(rows, first, last, shift, vector, values)
+                for i in range(first, last):
+                    values[i] = weights[i] * (values[i] + offset)
+            if rows.starts:
+                sparse_combine(rows, first, last, shift, factors, &out[part, 0])
+            else:
+                dense_combine(rows, first, last, shift, factors, &out[part, 0])
+            first = last
+    return partial[0, :d] if parts == 1 else partial[:, :d].sum(axis=0)
 
 
-def moments(const real[:, :] X, const int64_t[::1] index, const double[::1] shift,
-            const double[::1] units, const double[:, :] others):
+def squared_distances(X, index, center, double unit):
+    """(((X[index] - center) * unit) ** 2).sum(axis=1), dense or CSR, over all the columns."""
+    cdef _View view = _View(X, index)
+    cdef const Rows *rows = &view.rows
+    result = np.empty(rows.n_rows)
+    if rows.starts:  # capped, so that the sum of the squares is finite
+        factors = (np.minimum(np.abs(center), 1e150 / max(unit, 1e-150)) * unit) ** 2
+    else:
+        factors = np.full(rows.n_columns, unit)
+    cdef double *out = <double *>view.per_row(result)
+    cdef const double *origin = view.per_column(center)
+    cdef const double *factor = view.per_column(factors)
+    cdef Compensated total = Compensated(0, 0)
+    cdef Py_ssize_t chunk, j
+    for j in range(rows.n_columns if rows.starts else 0):
+        add_compensated(&total, factor[j])
+    for chunk in prange(count_chunks(rows), nogil=True, schedule="guided", num_threads=rows.threads):
+        if rows.starts:
+            sparse_distances(rows, edge(rows, chunk), edge(rows, chunk + 1), origin, factor,
+                             total, unit, out)
+        else:
+            dense_sums(rows, edge(rows, chunk), edge(rows, chunk + 1), origin, factor, True, out)
+    return result
+
+
+def column_order(X):
+    """Whether the column indices of a CSR matrix are in range, and whether they rise in each row.
+
+    Its row offsets must start at 0 and never fall.
+    """
+    cdef _View view = _View(X, None)
+    cdef const Rows *rows = &view.rows
+    cdef Py_ssize_t chunk, outside = 0, unordered = 0
+    cdef int state
+    if not rows.starts:
+        raise TypeError("This pass takes CSR rows.")
+    for chunk in prange(count_chunks(rows), nogil=True, schedule="guided", num_threads=rows.threads):
+        state = sparse_order(rows, edge(rows, chunk), edge(rows, chunk + 1))
+        outside += state == OUT_OF_RANGE
+        unordered += state != CANONICAL
+    return not outside, not unordered
+
+
+def gather(X, index, shift, const double[::1] units, double[:, ::1] out not None):
+    """out = (X[index] - shift) * units[:, None]"""
+    cdef _View view = _View(X, index)
+    cdef const Rows *rows = &view.rows
+    view.require_dense()
+    if out.shape[0] != rows.n_rows or out.shape[1] != rows.n_columns:
+        raise ValueError("The output does not have the shape of the rows.")
+    cdef const double *origin = view.shift(shift)
+    cdef const double *factors = view.per_row(units)
+    cdef Py_ssize_t chunk, n_chunks = count_chunks(rows) if out.shape[1] else 0
+    for chunk in prange(n_chunks, nogil=True, schedule="guided", num_threads=rows.threads):
+        dense_gather(rows, edge(rows, chunk), edge(rows, chunk + 1), origin, factors,
+                     &out[edge(rows, chunk), 0], out.shape[1])
+
+
+def moments(X, index, shift, const double[::1] units, const double[:, :] others not None):
     """Z.T @ Z, where Z = hstack([(X[index] - shift) * units[:, None], others])"""
-    cdef Dense rows = describe(X, index)
-    cdef Py_ssize_t n = units.shape[0], d = rows.n_columns, part, first, last, end, i, j
-    cdef int width = d + others.shape[1], stride = (width + 7) // 8 * 8
+    cdef _View view = _View(X, index)
+    cdef const Rows *rows = &view.rows
+    view.require_dense()
+    cdef Py_ssize_t n = rows.n_rows, d = rows.n_columns, part, first, last, end, i, j
+    if others.shape[0] != n:
+        raise ValueError(f"Expected {n} rows of other columns.")
+    cdef const double *origin = view.shift(shift)
+    cdef const double *factors = view.per_row(units)
+    # BLAS takes the stride as an int. One past that range fails at the allocation below.
+    cdef Py_ssize_t width = d + others.shape[1], stride = (width // CACHE_LINE + 1) * CACHE_LINE
     cdef Py_ssize_t parts = min(1 + n // (4 * MOMENT_ROWS), 2 if width > 128 else 8)
-    cdef int threads = thread_count(n * width)
+    cdef int threads = thread_count(<Py_ssize_t>min(<double>n * width * (1 + width // 16), 1e18))
     partial = np.zeros((parts, width, stride))
     cdef double[:, :, ::1] out = partial, Z = np.empty((parts, MOMENT_ROWS, stride))
-    for part in prange(parts, nogil=True, schedule="dynamic", num_threads=threads):
-        first, end = part * n // parts, (part + 1) * n // parts
+    for part in prange(parts if width else 0, nogil=True, schedule="dynamic",
+                       num_threads=min(parts, threads)):
+        first = part * n // parts
+        end = (part + 1) * n // parts
         while first < end:
             last = min(first + MOMENT_ROWS, end)
-            dense_gather(&rows, first, last, &shift[0], &units[0], &Z[part, 0, 0], stride)
+            dense_gather(rows, first, last, origin, factors, &Z[part, 0, 0], stride)
             for i in range(first, last):
                 for j in range(d, width):
                     Z[part, i - first, j] = others[i, j - d]
-            add_upper_products(&Z[part, 0, 0], last - first, width, stride, &out[part, 0, 0])
+            add_upper_products(&Z[part, 0, 0], <int>(last - first), <int>width, <int>stride,
+                               &out[part, 0, 0])
             first = last
     upper = np.triu(partial.sum(axis=0)[:, :width])
     return upper + np.triu(upper, 1).T
@@ -164,104 +373,21 @@ cdef void add_upper_products(double *Z, int n, int width, int stride, double *ou
                   out + <Py_ssize_t>i * stride + j, &stride)
 
 
-def extents(const double[:, ::1] X, const int64_t[::1] index, double[::1] out):
-    """out = maximum(out, abs(X[index]).max(axis=0))"""
+def extents(const double[:, ::1] X not None, const int64_t[::1] index not None):
+    """abs(X[index]).max(axis=0, initial=0)"""
+    result = np.zeros(X.shape[1])
+    cdef double[::1] out = result
     cdef Py_ssize_t i
+    if index.shape[0] and not all_in_range(&index[0], index.shape[0], X.shape[0]):
+        raise IndexError(f"A row number is outside range({X.shape[0]}).")
     with nogil:
         for i in range(index.shape[0] if X.shape[1] else 0):
             raise_extents(&X[index[i], 0], X.shape[1], &out[0])
-
-
-def sparse_products(const real[::1] data, const integer[::1] columns, const integer[::1] starts,
-                    const int64_t[::1] index, const double[::1] shift, const double[::1] factor,
-                    double[::1] out):
-    """out = (X[index] - shift) @ factor, where only stored entries are shifted."""
-    cdef Py_ssize_t n = out.shape[0], i, row, at
-    cdef bint subset = index is not None, shifted = shift is not None
-    cdef int threads = thread_count(4 * n * data.shape[0] // starts.shape[0])
-    cdef double total
-    for i in prange(n, nogil=True, schedule="dynamic", chunksize=256, num_threads=threads):
-        row = index[i] if subset else i
-        total = 0
-        if shifted:
-            for at in range(starts[row], starts[row + 1]):
-                total = total + (data[at] - shift[columns[at]]) * factor[columns[at]]
-        else:
-            for at in range(starts[row], starts[row + 1]):
-                total = total + data[at] * factor[columns[at]]
-        out[i] = total
-
-
-cdef inline double sum_error(double a, double b, double total) noexcept nogil:
-    """What rounding took from total = a + b (Knuth's two-sum)."""
-    cdef double part = total - a
-    return (a - (total - part)) + (b - part)
-
-
-cdef inline double sum_of(const double *values, Py_ssize_t first, Py_ssize_t end) noexcept nogil:
-    cdef double total = 0
-    cdef Py_ssize_t i
-    for i in range(first, end):
-        total += values[i]
-    return total
-
-
-def sparse_distances(const real[::1] data, const integer[::1] columns, const integer[::1] starts,
-                     const int64_t[::1] index, const double[::1] center,
-                     const double[::1] squares, double unit, double[::1] out):
-    """out = (((X[index] - center) * unit) ** 2).sum(axis=1), given squares = (center * unit)**2.
-
-    The columns that a row lacks contribute all the squares less those of the columns that it
-    has. Both sums are compensated, so that a centre far from the origin cancels cleanly. Where
-    even that has too few digits, the squares of the lacking columns are added one by one.
-    """
-    cdef Py_ssize_t n = out.shape[0], i, row, at, column
-    cdef bint subset = index is not None
-    cdef int threads = thread_count(4 * n * data.shape[0] // starts.shape[0])
-    cdef double all_high = 0, all_low = 0, high, low, stored, total, difference
-    for at in range(squares.shape[0]):
-        total = all_high + squares[at]
-        all_low += sum_error(all_high, squares[at], total)
-        all_high = total
-    for i in prange(n, nogil=True, schedule="dynamic", chunksize=256, num_threads=threads):
-        row = index[i] if subset else i
-        stored = 0
-        high = 0
-        low = 0
-        for at in range(starts[row], starts[row + 1]):
-            difference = (data[at] - center[columns[at]]) * unit
-            stored = stored + difference * difference
-            total = high + squares[columns[at]]
-            low = low + sum_error(high, squares[columns[at]], total)
-            high = total
-        total = max(0.0, (all_high - high) + (all_low - low))
-        if stored + total < 1e-14 * all_high:
-            total = 0
-            column = 0
-            for at in range(starts[row], starts[row + 1]):
-                total = total + sum_of(&squares[0], column, columns[at])
-                column = columns[at] + 1
-            total = total + sum_of(&squares[0], column, squares.shape[0])
-        out[i] = stored + total
-
-
-def sparse_combine(const real[::1] data, const integer[::1] columns, const integer[::1] starts,
-                   const int64_t[::1] index, const double[::1] shift, const double[::1] weights):
-    """weights @ (X[index] - shift), where only stored entries are shifted."""
-    result = np.zeros(shift.shape[0])
-    cdef double[::1] out = result
-    cdef Py_ssize_t i, row, at
-    cdef bint subset = index is not None
-    with nogil:
-        for i in range(weights.shape[0]):
-            if weights[i] != 0:
-                row = index[i] if subset else i
-                for at in range(starts[row], starts[row + 1]):
-                    out[columns[at]] += weights[i] * (data[at] - shift[columns[at]])
     return result
 
 
-def class_shortfalls(double[::1] scores, const int8_t[::1] signs, double intercept):
+def class_shortfalls(double[::1] scores not None, const int8_t[::1] signs not None,
+                     double intercept):
     """Overwrite scores with -signs * (scores + intercept).
 
     Returns the largest -signs * scores of the positive class and of the negative class.
@@ -269,6 +395,8 @@ def class_shortfalls(double[::1] scores, const int8_t[::1] signs, double interce
     cdef double positive = -INFINITY, negative = -INFINITY, value
     cdef double[2] hide = [0, -INFINITY]  # a look-up, because the signs defeat branch prediction
     cdef Py_ssize_t i
+    if signs.shape[0] != scores.shape[0]:
+        raise ValueError("Expected a sign for each score.")
     with nogil:
         for i in range(scores.shape[0]):
             value = -signs[i] * scores[i]
@@ -278,13 +406,15 @@ def class_shortfalls(double[::1] scores, const int8_t[::1] signs, double interce
     return positive, negative
 
 
-def absolute_residuals(double[::1] scores, const double[:] targets, double shift, double level,
-                       const double[:] factors):
+def absolute_residuals(double[::1] scores not None, const double[:] targets not None, double shift,
+                       double level, const double[:] factors):
     """scores = abs((scores - (targets - shift) + level) * factors), where None stands for ones."""
-    cdef Py_ssize_t i
+    cdef Py_ssize_t i, n = scores.shape[0]
     cdef bint scaled = factors is not None
+    if targets.shape[0] != n or (scaled and factors.shape[0] != n):
+        raise ValueError("Expected a target and a factor for each score.")
     with nogil:
-        for i in range(scores.shape[0]):
+        for i in range(n):
             scores[i] = fabs(scores[i] - (targets[i] - shift) + level)
-            if scaled:
-                scores[i] *= factors[i]
+        for i in range(n if scaled else 0):
+            scores[i] *= factors[i]
