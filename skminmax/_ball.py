@@ -11,6 +11,7 @@ from ._common.estimator import MinMaxEstimator
 from ._common.parameters import check_number
 from ._common.reports import tabulate
 from ._solver import solve
+from ._solver.bounds import Incumbent
 from ._solver.data import Block
 from ._solver.data.arrays import EPSILON, Array, norm, unit_for
 from ._solver.data.frame import reject_non_finite
@@ -124,9 +125,11 @@ class MinimumEnclosingBall(MinMaxEstimator):
             with watch.problem() as watched:
                 problem = SoftBall(rows, fraction) if fraction else EnclosingBall(rows)
                 result = solve(problem, watched)
-            self.__dict__.update(_ball_attributes(problem))
+            self.__dict__.update(_ball_attributes(result.bounds.best))
             certificate = (
-                soft_certificate(problem) if isinstance(problem, SoftBall) else problem.certificate
+                soft_certificate(problem)
+                if isinstance(problem, SoftBall)
+                else result.bounds.certificate
             )
             self.support_, (self.dual_coef_,) = tabulate([certificate])
             self._report(table, [result], settings)
@@ -217,11 +220,10 @@ class MinimumEnclosingBall(MinMaxEstimator):
         return _Sphere(self.center_.copy(), self.radius_, self.offset_)
 
 
-def _ball_attributes(problem: EnclosingBall) -> dict[str, Any]:
-    center, radius, spacing = problem.point, problem.upper, 0.0
-    assert center is not None
-    if isinstance(problem, SoftBall):
-        radius, spacing = problem.radius, EPSILON * norm(center)
+def _ball_attributes(incumbent: Incumbent) -> dict[str, Any]:
+    center, radius, spacing = incumbent.point, incumbent.value, 0.0
+    if "problem" in incumbent.details:  # legacy
+        radius, spacing = incumbent.details["problem"].radius, EPSILON * norm(center)
     # A distance depends in its last digits on the order of the sum, and so on the layout.
     offset = -radius * (1 + EPSILON * (len(center) + 64)) - spacing
     return {"center_": center.copy(), "radius_": radius, "offset_": offset}

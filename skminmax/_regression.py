@@ -16,6 +16,7 @@ from ._common.parameters import check_flag, check_number
 from ._common.reports import one_or_each, tabulate
 from ._common.scores import r_squared
 from ._solver import Result, Settings, Status, solve
+from ._solver.bounds import Incumbent
 from ._solver.data import Block, Rows, Side
 from ._solver.data.arrays import Array
 from ._solver.data.whitening import Whitening, whiten
@@ -229,9 +230,8 @@ def _model_attributes(y_ndim: int, models: Array) -> dict[str, Any]:
     return {"coef_": models[:, :-1].copy(), "intercept_": models[:, -1].copy()}
 
 
-def _snapshot(y_ndim: int, problem: Chebyshev | SquaredError | UserLoss) -> dict[str, Any]:
-    assert problem.point is not None
-    return _model_attributes(y_ndim, np.atleast_2d(problem.point))
+def _snapshot(y_ndim: int, incumbent: Incumbent) -> dict[str, Any]:
+    return _model_attributes(y_ndim, np.atleast_2d(incumbent.point))
 
 
 def _is_squared(loss: Any) -> bool:
@@ -242,7 +242,12 @@ def _solved(problem: Chebyshev | SquaredError | UserLoss, settings: Settings) ->
     if not problem.whitening.complete:
         return _unproven(problem)
     result = solve(problem, settings)
-    return _Fit(problem.point, problem.max_loss, problem.certificate, result)
+    return _Fit(result.bounds.best.point, _max_loss(result), result.bounds.certificate, result)
+
+
+def _max_loss(result: Result) -> float:
+    details = result.bounds.best.details
+    return details["problem"].max_loss if "problem" in details else details["max_loss"]  # legacy
 
 
 def _unproven(problem: Chebyshev | SquaredError | UserLoss) -> _Fit:
@@ -251,7 +256,7 @@ def _unproven(problem: Chebyshev | SquaredError | UserLoss) -> _Fit:
     lower, gap = (-np.inf, np.inf) if isinstance(problem, UserLoss) else (0.0, 1.0)
     history = {**result.history, "lower": np.full(len(result.history["time"]), lower)}
     result = replace(result, status=Status.MAX_TIME, gap=gap, history=history)
-    return _Fit(problem.point, problem.max_loss, Certificate.empty(), result)
+    return _Fit(result.bounds.best.point, _max_loss(result), Certificate.empty(), result)
 
 
 def _check_loss(loss: Any, residual_scale: Any) -> None:

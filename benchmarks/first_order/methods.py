@@ -7,10 +7,10 @@ import numpy as np
 
 from skminmax import solve_game
 from skminmax._solver import Settings
-from skminmax._solver.budget import Monitor
 from skminmax._solver.data import Block, MemoryRows
 from skminmax._solver.exact import ExactOracle
 from skminmax._solver.framework import accelerate
+from skminmax._solver.legacy import LegacyBounds, Monitor
 from skminmax._solver.problems.game import BallGame, SimplexGame
 from skminmax._solver.stochastic import StochasticOracle
 from skminmax._solver.stochastic.maintenance import TYPICAL, Maintenance
@@ -66,8 +66,9 @@ def framework(oracle, A, target, seconds, domain="ball", **settings) -> Run:
     game = (BallGame if domain == "ball" else SimplexGame)(MemoryRows(Block(A)))
     stochastic = oracle is not ExactOracle
     asked = Settings(target / game.answer, stochastic=stochastic, deadline=deadline, **settings)
-    monitor = Monitor(game, asked)
-    result = accelerate(oracle(game, monitor), monitor)
+    monitor = Monitor(asked, LegacyBounds(game, asked), lambda: game.passes)
+    parts = (game, monitor) if stochastic else (game, game.exact_model(monitor), monitor)
+    result = accelerate(oracle(*parts), monitor)
     seconds = time.perf_counter() - start
     mean = Block(A, game.certificate.ids).combine(game.certificate.weights)
     lower = -np.linalg.norm(mean) if domain == "ball" else mean.min()

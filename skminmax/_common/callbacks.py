@@ -12,6 +12,7 @@ from functools import partial
 from typing import Any, TypeAlias
 
 from .._solver import Progress, Settings, Status
+from .._solver.bounds import Incumbent
 from .._solver.budget import Report
 from .progress import INTERVAL, ProgressPrinter
 
@@ -27,7 +28,7 @@ except ImportError:
 
 
 # The attributes with which an estimator predicts from a problem's best point so far.
-Snapshot: TypeAlias = Callable[[Any], dict[str, Any]]
+Snapshot: TypeAlias = Callable[[Incumbent], dict[str, Any]]
 
 
 class Watch:
@@ -102,10 +103,10 @@ class Watch:
         return task.call_on_fit_task_end(**self._arguments, reconstruction_attributes=attributes)
 
     def _attributes(self, report: Report) -> dict[str, Any] | None:
-        if self._snapshot is None or report.problem.point is None:
+        if self._snapshot is None or report.incumbent is None:
             return None
         progress = {"gap_": report.gap, "n_iter_": report.calls, "n_passes_": report.passes}
-        return self._snapshot(report.problem) | progress
+        return self._snapshot(report.incumbent) | progress
 
 
 class _Steps:

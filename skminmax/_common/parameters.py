@@ -65,7 +65,7 @@ def make_settings(
     auto, none = "'auto' or ", "None or "
     # "auto" is exact, which needs no seed and is slower only on simplex games at a loose eps.
     stochastic = check_choice("oracle", oracle, ("auto", "exact", "stochastic")) == "stochastic"
-    if _is_auto(eps):
+    if polish := _is_auto(eps):
         eps = 0.05 if stochastic else 1e-6
     deadline = None
     if max_time is not None and max_time != math.inf:
@@ -82,6 +82,7 @@ def make_settings(
         max_iter=None if max_iter is None else check_integer("max_iter", max_iter, 1, none),
         deadline=deadline,
         seed=int(generator.randint(2**31 - 1)) if stochastic and generator else 0,
+        polish=polish,
         observer=ProgressPrinter() if check_integer("verbose", verbose, 0) else None,
     )
     if settings.r is not None and settings.r < SMALLEST_R:

@@ -8,14 +8,15 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._solver import Result, Settings, Status
+from .._solver.bounds import Certificate
 from .._solver.data.arrays import Array
-from .._solver.protocols import Certificate
 
 ADVICE = {
     Status.MAX_ITER: "Raise max_iter, eps or r.",
     Status.MAX_TIME: "Raise max_time or eps.",
     Status.CANCELLED: "Let it run longer, or raise eps.",
-    Status.STALLED: "Raise eps, or scale the features alike.",
+    Status.ILL_CONDITIONED: "The bounds are true, and differ by the rounding of the solution.",
+    Status.STALLED: "The bounds are true. Raise eps to accept them.",
 }
 
 
@@ -30,7 +31,7 @@ def warn_if_unconverged(
     other = " Or use oracle='exact'." if settings.stochastic else ""
     warnings.warn(
         f"{name} stopped{which} because {worst.status.value}. The proven gap is {worst.gap:.3g}, "
-        f"and eps is {settings.eps:g}. {ADVICE[worst.status]}{other}",
+        f"and eps is {settings.eps:g}. {worst.advice or ADVICE[worst.status]}{other}",
         ConvergenceWarning,
         stacklevel=stacklevel,
     )

@@ -1,17 +1,43 @@
 """The shared solver. It knows no estimator, imports nothing from scikit-learn and never warns."""
 
-from .budget import Monitor
+from dataclasses import replace
+from typing import Any
+
+from . import legacy
+from .bounds import Bounds, Status
+from .budget import Budget
 from .exact import ExactOracle
-from .framework import accelerate
+from .exact.dispatch import exact_oracle
+from .framework import Oracle, accelerate
 from .protocols import Problem
-from .settings import Progress, Result, Settings, Status
+from .settings import Progress, Result, Settings, State
 from .stochastic import StochasticOracle
 
-__all__ = ["Problem", "Progress", "Result", "Settings", "Status", "solve"]
+__all__ = ["Problem", "Progress", "Result", "Settings", "State", "Status", "solve"]
 
 
-def solve(problem: Problem, settings: Settings) -> Result:
-    """Minimise `problem`, which afterwards holds the best point, its certificate and bounds."""
-    monitor = Monitor(problem, settings)
-    oracle = StochasticOracle if settings.stochastic else ExactOracle
-    return accelerate(oracle(problem, monitor), monitor)
+def solve(problem: Problem, settings: Settings, start: State | None = None) -> Result:
+    """Minimise `problem`. The result's `bounds` hold the best point and its certificate."""
+    if isinstance(problem, legacy.Problem):
+        return _solve_legacy(problem, settings)
+    bounds = Bounds(problem.objective, settings.eps, settings.relative, settings.stochastic)
+    budget = Budget(settings, bounds, lambda: problem.passes)
+    oracle: Oracle
+    if settings.stochastic:
+        oracle = StochasticOracle(problem, budget)
+    else:
+        oracle = exact_oracle(problem, budget, start)
+    result = accelerate(oracle, budget)
+    if result.status in (Status.ILL_CONDITIONED, Status.STALLED):
+        return replace(result, advice=problem.diagnose(bounds))
+    return result
+
+
+def _solve_legacy(problem: Any, settings: Settings) -> Result:
+    monitor = legacy.Monitor(
+        settings, legacy.LegacyBounds(problem, settings), lambda: problem.passes
+    )
+    monitor.problem = problem
+    if settings.stochastic:
+        return accelerate(StochasticOracle(problem, monitor), monitor)
+    return accelerate(ExactOracle(problem, problem.exact_model(monitor), monitor), monitor)

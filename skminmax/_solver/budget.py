@@ -1,4 +1,4 @@
-"""The clock, the history and the stopping rule of one run."""
+"""The clock, the caps and the progress reports of one run, and the one way to cancel it."""
 
 import time
 from collections.abc import Callable
@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .bounds import Bounds, Incumbent, Status
 from .data.polling import polling
-from .protocols import Problem
-from .settings import Progress, Result, Settings, Status
+from .settings import Progress, Result, Settings
 
 HEARTBEAT = 0.5  # seconds that an observer waits for news, at most
 GRACE = 0.4  # seconds for which passes go on after an interruption, since they bring new bounds
@@ -16,25 +16,29 @@ GRACE = 0.4  # seconds for which passes go on after an interruption, since they 
 
 @dataclass(frozen=True)
 class Report(Progress):
-    """What an observer gets: the progress, the problem with its best point, and if the run ends."""
+    """What an observer gets: the progress, the best point so far, and whether the run ends."""
 
-    problem: Problem
+    incumbent: Incumbent | None
     is_last: bool
 
 
-class _PassGivenUp(Exception):
+class _Abandoned(Exception):
     pass
 
 
-class Monitor:
-    """Watches a problem's bounds. Every long loop asks it, often, whether to go on."""
+class Budget:
+    """Every long loop asks it, often, whether to go on.
 
-    def __init__(self, problem: Problem, settings: Settings) -> None:
-        self.problem = problem
-        self.settings = settings
+    A method that has progress to hand back asks `interrupted`. Passes and factorisations, which
+    have none, call `data.polling.poll`, and are abandoned from within.
+    """
+
+    def __init__(self, settings: Settings, bounds: Bounds, passes: Callable[[], float]) -> None:
+        self.settings, self.bounds = settings, bounds
         self.calls = 0
+        self._passes = passes
         self._interruption: Status | None = None
-        self._last_call: float | None = None  # when passes are given up
+        self._last_call: float | None = None  # when passes are abandoned
         self._start = self._last_news = time.monotonic()
         self._history: list[tuple[float, float, float, float]] = []
 
@@ -45,21 +49,20 @@ class Monitor:
     def supervise(self, run: Callable[[], Status]) -> Status:
         """Call `run`, and cut it short in a pass that goes on long after an interruption.
 
-        Bounds change between passes only, so they still belong to the problem's best point.
+        Bounds change between passes only, so they still belong to the best point.
         """
         try:
             with polling(self._within_a_pass):
                 return run()
-        except _PassGivenUp:
+        except _Abandoned:
             assert self._interruption is not None
             self.calls += 1
             return self._interruption
 
     def record(self) -> None:
         """Add the bounds to the history, and show them to the observer."""
-        problem = self.problem
         elapsed = time.monotonic() - self._start
-        self._history.append((elapsed, problem.passes, problem.lower, problem.upper))
+        self._history.append((elapsed, self._passes(), self.bounds.lower, self.bounds.upper))
         self._notify()
 
     def interrupted(self) -> bool:
@@ -72,19 +75,6 @@ class Monitor:
             self._interruption = Status.MAX_TIME
         return self._interruption is not None
 
-    def proven(self) -> Status | None:
-        """The reason why the bounds are good enough, if they are."""
-        problem = self.problem
-        if problem.point is None:
-            return None
-        if not problem.is_zero and problem.gap <= self.eps:
-            return Status.SOLVED
-        if problem.at_rounding_level:
-            return Status.ROUNDING
-        if self.settings.stochastic and problem.is_negligible(self.eps):
-            return Status.NEGLIGIBLE
-        return None
-
     def capped(self) -> Status | None:
         """The cap that forbids another oracle call, if any does."""
         if self.interrupted():
@@ -96,23 +86,28 @@ class Monitor:
         self._notify(is_last=True)
         columns = np.array(self._history).T.copy()
         history = dict(zip(("time", "passes", "lower", "upper"), columns, strict=True))
-        return Result(status, self.problem.gap, self.calls, self.problem.passes, history, counts)
+        # A bound can give way to one that looks worse but has less rounding. It never held more.
+        history["lower"] = np.minimum.accumulate(history["lower"][::-1])[::-1]
+        history["upper"] = np.maximum.accumulate(history["upper"][::-1])[::-1]
+        bounds = self.bounds
+        return Result(status, bounds.gap, self.calls, self._passes(), history, counts, bounds)
 
     def _within_a_pass(self) -> None:
         if not self.interrupted():
             return
         now = time.monotonic()
         self._last_call = self._last_call or now + GRACE
-        if now >= self._last_call and self.problem.point is not None and not self.proven():
-            raise _PassGivenUp
+        has_point = self.bounds.incumbent is not None
+        if now >= self._last_call and has_point and not self.bounds.status():
+            raise _Abandoned
 
     def _notify(self, is_last: bool = False) -> None:
         self._last_news = time.monotonic()
         if self.settings.observer is None:
             return
-        problem, elapsed = self.problem, self._last_news - self._start
-        bounds = problem.lower, problem.upper, problem.gap
-        report = Report(self.calls, elapsed, problem.passes, *bounds, problem, is_last)
+        bounds, elapsed = self.bounds, self._last_news - self._start
+        proven = bounds.lower, bounds.upper, bounds.gap
+        report = Report(self.calls, elapsed, self._passes(), *proven, bounds.incumbent, is_last)
         with polling(None):  # the observer may make passes of its own
             if self.settings.observer(report) and self._interruption is None:
                 self._interruption = Status.CANCELLED

@@ -1,14 +1,14 @@
 """Ball acceleration with momentum damping: the solver's only outer loop.
 
 This is Algorithm 1 of Carmon, Jambulapati, Jin and Sidford, "A Whole New Ball Game" (SODA 2024).
-It stops on the problem's proven gap, where the paper stops on a large enough weight.
+It stops on the proven gap, where the paper stops on a large enough weight.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from .budget import Monitor
+from .budget import Budget
 from .data.arrays import Array
 from .settings import Result, Status
 
@@ -84,7 +84,15 @@ class Answer:
 
 
 class Oracle(ABC):
-    """A ball-restricted proximal oracle, with the schedule of stages that suits it."""
+    """A ball-restricted proximal oracle, with the schedule of stages that suits it.
+
+    Attributes
+    ----------
+    is_exhausted : bool
+        Set once no further call could improve the bounds.
+    """
+
+    is_exhausted = False
 
     @abstractmethod
     def stages(self) -> Iterator[Stage]:
@@ -92,11 +100,11 @@ class Oracle(ABC):
 
     @abstractmethod
     def __call__(self, call: Call) -> Answer:
-        """Answer one call, or as much of it as the monitor allows."""
+        """Answer one call, or as much of it as the budget allows."""
 
     @abstractmethod
     def review(self, point: Array, weight: float) -> bool:
-        """Bring the problem's bounds up to date after a call, and say if the stage goes on."""
+        """Bring the bounds up to date after a call, and say if the stage goes on."""
 
     def finish(self) -> None:  # noqa: B027
         """Polish an answer that is proven already, if that is cheap."""
@@ -126,24 +134,25 @@ def iterate(stage: Stage, oracle: Oracle) -> Iterator[tuple[Array, Array, float]
         yield point, center, weight
 
 
-def accelerate(oracle: Oracle, monitor: Monitor) -> Result:
+def accelerate(oracle: Oracle, budget: Budget) -> Result:
     """Iterate until the gap is proven, a cap is met, or the oracle has no stage left."""
-    status = monitor.supervise(lambda: _run(oracle, monitor))
+    status = budget.supervise(lambda: _run(oracle, budget))
     if status.converged:
         oracle.finish()
         # That can move the point, and the status has to describe the bounds that are returned.
-        status = monitor.proven() or Status.STALLED
-    monitor.record()
-    return monitor.result(status, oracle.counts())
+        status = budget.bounds.status(stalled=True) or Status.STALLED
+    budget.record()
+    return budget.result(status, oracle.counts())
 
 
-def _run(oracle: Oracle, monitor: Monitor) -> Status:
+def _run(oracle: Oracle, budget: Budget) -> Status:
     for stage in oracle.stages():
         for point, _, weight in iterate(stage, oracle):
-            monitor.calls += 1
+            budget.calls += 1
             goes_on = oracle.review(point, weight)
-            if status := monitor.proven() or monitor.capped():
+            stalled = oracle.is_exhausted and not budget.interrupted()
+            if status := budget.bounds.status(stalled) or budget.capped():
                 return status
             if not goes_on:
                 break
-    return Status.STALLED
+    return budget.bounds.status(stalled=True) or Status.STALLED

@@ -1,62 +1,32 @@
-"""What the framework and the oracles need to know about a problem."""
+"""Where problems and oracles meet: what a problem states, and the structures that it can have."""
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
-import numpy as np
-
+from .bounds import Bounds, Certificate, DualBound, Incumbent, Objective
+from .cuts import NO_KEYS, Combination, Cuts, Support
 from .data import Block, Frame, Rows
 from .data.arrays import Array
 from .domain import Domain
 
-if TYPE_CHECKING:
-    from .budget import Monitor
-
-# Bounds that differ by at most this many times `Problem.rounding` have met, as far as float64 goes.
-ROUNDING_SLACK = 64
-
-
-@dataclass(frozen=True)
-class Certificate:
-    """Dual weights on some rows, given by id, from which the dual bound can be recomputed."""
-
-    ids: Array
-    weights: Array
-
-    @classmethod
-    def empty(cls) -> Certificate:
-        return cls(np.zeros(0, dtype=np.int64), np.zeros(0))
+FEWEST_CUTS = 128  # to ask a pass for, since a solve on so few costs less than any pass
+# The length of an intercept's column, in sizes of the scores. At this it is all but free.
+INTERCEPT_SCALING = 2.0**10
 
 
 class Problem(ABC):
-    """A convex function to minimise, and the best proven bounds on the user's answer so far.
+    """A convex function to minimise. It is mathematics only, and does not change during a run.
 
     Oracles work in the problem's own coordinates, in which data and domain have moderate size.
-    They hand in points and dual weights, and only the problem turns those into bounds. So a
-    bound never rests on how well an oracle did.
-
-    Attributes
-    ----------
-    lower, upper : float
-        Bounds on the answer, in the user's units, as computed in float64.
-    rounding : float
-        What rounding may have moved the two bounds by, in the same units.
-    point : array or None
-        The point that proves the primal bound, in the user's units.
-    certificate : Certificate
-        The weights that prove the dual bound.
+    They hand in points and dual weights, and only the problem turns those into bounds.
     """
 
-    def __init__(self) -> None:
-        self.lower = 0.0
-        self.upper = math.inf
-        self.rounding = 0.0
-        self.point: Array | None = None
-        self.certificate = Certificate.empty()
+    @property
+    @abstractmethod
+    def objective(self) -> Objective:
+        """What is known of the answer beforehand."""
 
     @property
     @abstractmethod
@@ -70,61 +40,104 @@ class Problem(ABC):
 
     @property
     @abstractmethod
-    def data_scale(self) -> float:
-        """The size of the data in the answer's units, to measure an answer of zero against."""
-
-    @property
-    @abstractmethod
     def passes(self) -> float:
         """Rows read so far, divided by their number."""
 
     @abstractmethod
-    def evaluate(self, x: Array) -> None:
-        """Read all the rows at `x`, and keep it if it improves the primal bound."""
+    def evaluate(self, x: Array) -> Incumbent:
+        """Read all the rows at `x`."""
 
-    @abstractmethod
-    def exact_model(self, monitor: Monitor) -> Model:
-        """The model that the exact oracle minimises and refines."""
+    @property
+    def first_incumbent(self) -> Incumbent | None:
+        """The point that was evaluated to find the domain, if one was."""
+        return None
+
+    def coordinates(self, point: Array) -> Array | None:
+        """The x of a point in the user's units, for a warm start, or None if it cannot serve."""
+        return None
+
+    def diagnose(self, bounds: Bounds) -> str:
+        """What in the input keeps these bounds apart, and what to do about it, if that is known."""
+        return ""
 
     def sampled_form(self) -> LinearForm | SmoothForm:
         """The functions as the stochastic oracle samples them."""
         raise ValueError("The stochastic oracle cannot solve this problem. Use oracle='exact'.")
 
-    def concede(self) -> None:  # noqa: B027
-        """The exact oracle can do no more. Bounds that have not met may still be at rounding."""
+
+class Certifier(ABC):
+    """A problem that takes dual weights on linear functions."""
+
+    @abstractmethod
+    def certify(self, combination: Combination, incumbent: Incumbent | None) -> DualBound | None:
+        """The bound that these weights prove. `incumbent` may limit where the minimiser can be."""
+
+
+class Polyhedral(Problem, Certifier):
+    """``curvature @ x**2 / 2`` plus, for each group, the largest of its linear functions.
+
+    Attributes
+    ----------
+    n_groups : int
+        A cut in group -1 is the constraint that its value be at most 0.
+    n_functions : int
+        About how many linear functions there are.
+    curvature : float, or one per coordinate
+        It may be 0, if any set of cuts that holds the first ones is bounded below.
+    """
+
+    n_groups: int = 1
+    n_functions: int
+    curvature: float | Array = 1.0
 
     @property
-    def answer(self) -> float:
-        """What `eps` is a fraction of."""
-        return self.upper
+    def batch(self) -> int:
+        """How many cuts cost less to solve on than to find."""
+        return max(FEWEST_CUTS, min(self.n_functions // 100, 1024))
 
-    @property
-    def is_zero(self) -> bool:
-        """Whether the answer is zero, as far as float64 can tell."""
-        return self.upper <= ROUNDING_SLACK * self.rounding
+    @abstractmethod
+    def first_cuts(self) -> tuple[Incumbent | None, Cuts]:
+        """Cuts to start from, with one in each group at least, and the point that gave them."""
 
-    def is_negligible(self, eps: float) -> bool:
-        """Whether the answer may be zero, and is proven to be below `eps` times the data's size."""
-        return self.lower <= self.rounding and self.upper <= eps * self.data_scale
+    @abstractmethod
+    def separate(
+        self, x: Array, count: int, held: Array = NO_KEYS, support: Support | None = None
+    ) -> tuple[Incumbent, Cuts]:
+        """`evaluate`, and about `count` cuts, the highest at `x` included.
 
-    @property
-    def at_rounding_level(self) -> bool:
-        return abs(self.upper - self.lower) <= ROUNDING_SLACK * self.rounding
+        The cuts whose keys are in the sorted `held` may be left out. `support` is that of the
+        solve that gave `x`.
+        """
 
-    def is_solved(self, eps: float) -> bool:
-        """Whether more passes are not worth their while."""
-        allowed = max(eps * self.answer - self.rounding, self.rounding)
-        return self.upper - self.lower <= allowed < math.inf
+    def evaluate(self, x: Array) -> Incumbent:
+        return self.separate(x, 1)[0]
 
-    @property
-    def gap(self) -> float:
-        """The proven gap, rounding included, relative to the answer or else to the data."""
-        # Bounds that have crossed are off by at least that much.
-        width = abs(self.upper - self.lower) + self.rounding
-        if width == 0 or math.isinf(width):
-            return width
-        scale = self.data_scale if self.is_zero else self.answer
-        return width / scale if scale > 0 else 0.0 if self.is_zero else math.inf
+    def certify_cuts(self, support: Support, incumbent: Incumbent | None) -> DualBound | None:
+        """`certify`, for an oracle that has the cuts at hand."""
+        return self.certify(support.combination(), incumbent)
+
+    def keyed(self, certificate: Certificate) -> Certificate:
+        """The weights of a certificate by the keys of their cuts, for a warm start."""
+        return certificate
+
+
+class Tied(Polyhedral):
+    """A problem in one group, with dense cuts, whose minimiser need not be unique.
+
+    Attributes
+    ----------
+    metric : 2-D array or None
+        Of all minimisers, the one of least ``|metric @ x|`` is wanted. None if there is only one.
+    """
+
+    metric: Array | None = None
+
+
+class Separation(Polyhedral):
+    """A widest margin: cuts without offsets, and a curvature of 1, or of 0 on intercepts.
+
+    Only the direction of x counts, and `Incumbent.x` has the length that minimises the function.
+    """
 
 
 @dataclass(frozen=True)
@@ -145,9 +158,9 @@ class Model(ABC):
 
     @abstractmethod
     def minimize(self, prox: Prox | None) -> Array:
-        """Minimise the model, plus `prox` if given, and offer the dual weights to the problem.
+        """Minimise the model, plus `prox` if given, and offer the dual bound that results.
 
-        Returns early, with the best that it has, once the monitor says to stop.
+        Returns early, with the best that it has, once the budget is spent.
         """
 
     @abstractmethod
@@ -155,23 +168,11 @@ class Model(ABC):
         """Evaluate the problem at the last minimiser `x`, and correct the model there.
 
         Returns whether to minimise again: False if the model was right at `x`, or is good
-        enough for the monitor's `eps`, or can get no better. It must return False in the end.
+        enough for `eps`, or can get no better. It must return False in the end.
         """
 
     def finish(self) -> None:  # noqa: B027
         """Choose among minimisers that tie, once the problem is solved."""
-
-
-class Certifier(ABC):
-    """A problem that takes dual weights on linear functions."""
-
-    @abstractmethod
-    def certify(self, keys: Array, weights: Array, slope: Array, offset: float) -> None:
-        """Keep these weights if they improve the dual bound.
-
-        The weights are positive and sum to 1 in each group. The functions with these keys, so
-        weighted, add up to ``slope @ x + offset``.
-        """
 
 
 @dataclass(frozen=True)
@@ -235,5 +236,7 @@ class SmoothForm(ABC):
         """The values and gradients at `x` of the functions at these positions."""
 
     @abstractmethod
-    def certify_at(self, x: Array, positions: Array, weights: Array) -> None:
-        """Keep these weights, which sum to 1, if their tangents at `x` improve the dual bound."""
+    def certify_at(
+        self, x: Array, positions: Array, weights: Array, incumbent: Incumbent | None
+    ) -> DualBound | None:
+        """The bound that the tangents at `x` prove under these weights, which sum to 1."""

@@ -1,9 +1,9 @@
 """What the caller asks of the solver, and what comes back."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from enum import Enum
+from dataclasses import dataclass, field, replace
 
+from .bounds import Bounds, Certificate, Status
 from .data.arrays import Array
 
 
@@ -23,8 +23,17 @@ class Progress:
 class Settings:
     """The shared parameters, checked already. None stands for "auto", or for no cap.
 
-    `deadline` is a value of `time.monotonic`. `observer` is called whenever the bounds are
-    recorded, and stops the run by returning True.
+    Attributes
+    ----------
+    polish : bool
+        Whether to go on to rounding level where that is near, as ``eps="auto"`` does. Otherwise
+        a method goes past `eps` only if that costs little beside the work already done.
+    relative : bool
+        See `Bounds`.
+    deadline : float or None
+        A value of `time.monotonic`.
+    observer : callable or None
+        Called whenever the bounds are recorded. It stops the run by returning True.
     """
 
     eps: float = 1e-6
@@ -35,27 +44,36 @@ class Settings:
     deadline: float | None = None
     seed: int = 0
     observer: Callable[[Progress], bool | None] | None = None
+    polish: bool = True
+    relative: bool = False
 
 
-class Status(Enum):
-    SOLVED = "the gap is proven to be at most eps"
-    ROUNDING = "the gap is at the level of float64 rounding"
-    NEGLIGIBLE = "the answer is proven to be below eps times the scale of the data"
-    MAX_ITER = "max_iter was reached"
-    MAX_TIME = "max_time was reached"
-    CANCELLED = "a callback asked to stop"
-    STALLED = "the solver could make no more progress"
+@dataclass(frozen=True)
+class State:
+    """Where a run ended, and another may start. It is a hint: the data may have changed since.
 
-    @property
-    def converged(self) -> bool:
-        return self in (Status.SOLVED, Status.ROUNDING, Status.NEGLIGIBLE)
+    Attributes
+    ----------
+    point : array
+        As in `Incumbent.point`, and so in the user's units.
+    certificate : Certificate
+        Dual weights, by the ids that the rows had.
+    """
+
+    point: Array
+    certificate: Certificate = field(default_factory=Certificate.empty)
 
 
 @dataclass(frozen=True)
 class Result:
-    """How a run ended. The point and the certificate stay with the problem.
+    """How a run ended.
 
-    `counts` holds whatever else the oracle tallied, such as its steps.
+    Attributes
+    ----------
+    counts : dict
+        Whatever else the oracle tallied, such as its steps.
+    advice : str
+        If the run stalled, what in the input may have caused that, and what to do about it.
     """
 
     status: Status
@@ -64,8 +82,18 @@ class Result:
     passes: float
     history: dict[str, Array]
     counts: dict[str, float]
+    bounds: Bounds
+    advice: str = ""
+
+    @property
+    def state(self) -> State | None:
+        incumbent = self.bounds.incumbent
+        return None if incumbent is None else State(incumbent.point, self.bounds.certificate)
 
     def followed_by(self, later: "Result") -> "Result":
         """The result of a second run on the same rows, with this run's work counted in."""
         history = {**later.history, "time": later.history["time"] + self.history["time"][-1]}
         return replace(later, calls=self.calls + later.calls, history=history)
+
+
+__all__ = ["Progress", "Result", "Settings", "State", "Status"]

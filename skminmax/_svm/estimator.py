@@ -18,9 +18,9 @@ from .._common.reports import one_or_each, tabulate
 from .._common.scores import accuracy
 from .._common.table import Table
 from .._solver import Settings
+from .._solver.bounds import Incumbent
 from .._solver.data import Block, Rows
 from .._solver.data.arrays import Array
-from .._solver.problems.margin import HardMargin
 from .._solver.protocols import Certificate
 from ..exceptions import NotSeparableError, NotSeparableWarning
 from .joint import by_rival, fit_joint
@@ -302,9 +302,12 @@ class _Rule(NamedTuple):
         return self.classes[(scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(1)]
 
 
-def _snapshot(problem: Any) -> dict[str, Any]:
-    coef, intercept = problem.plane() if isinstance(problem, HardMargin) else problem.planes()
-    return {"coef_": np.atleast_2d(coef), "intercept_": np.atleast_1d(intercept)}
+def _snapshot(incumbent: Incumbent) -> dict[str, Any]:
+    if "problem" in incumbent.details:  # legacy
+        coef, intercept = incumbent.details["problem"].planes()
+        return {"coef_": np.atleast_2d(coef), "intercept_": np.atleast_1d(intercept)}
+    planes = np.atleast_2d(incumbent.point)
+    return {"coef_": planes[:, :-1].copy(), "intercept_": planes[:, -1].copy()}
 
 
 def _give_verdict(verdict: str, proof: Callable[[], Array], task: Task) -> None:

@@ -16,13 +16,17 @@ def fit_joint(rows: Rows, n_classes: int, task: Task) -> Planes:
     """Fit the classes that the side array "label" numbers."""
     hard = JointMargin(rows, n_classes, task.fit_intercept)
     result = solve(hard, task.settings)
-    coef, intercept = hard.planes()
-    weights = hard.certificate
-    if not hard.separable:
+    bounds = result.bounds
+    coef, intercept, weights = (
+        bounds.best.point[:, :-1],
+        bounds.best.point[:, -1],
+        bounds.certificate,
+    )
+    if not bounds.is_positive:
         found = Planes(coef, intercept, 0.0, weights, weights, result.status.converged, result)
         return without_margin(found, rows, hard.hinges, task)
-    certificate = replace(weights, weights=weights.weights / 2 / hard.lower / hard.lower)
-    return Planes(coef, intercept, hard.lower, certificate, None, False, result)
+    certificate = replace(weights, weights=weights.weights / 2 / bounds.lower / bounds.lower)
+    return Planes(coef, intercept, bounds.lower, certificate, None, False, result)
 
 
 def by_rival(terms: Certificate, rows: Rows, n_classes: int) -> tuple[list[Certificate], Array]:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._solver import Result, Status
+from .._solver.bounds import Bounds, Objective
 from .._solver.data import Rows
 from .._solver.data.arrays import Array, norm
 from .._solver.data.frame import reject_non_finite
@@ -40,4 +41,6 @@ class Centroids:
 def not_started(status: Status) -> Result:
     """The result of no run at all, with the bounds that hold for every margin."""
     history = {"time": 0.0, "passes": 0.0, "lower": 0.0, "upper": math.inf}
-    return Result(status, math.inf, 0, 0.0, {k: np.array([v]) for k, v in history.items()}, {})
+    columns = {name: np.array([value]) for name, value in history.items()}
+    bounds = Bounds(Objective(0.0, maximizes=True), 0.0)
+    return Result(status, math.inf, 0, 0.0, columns, {}, bounds)

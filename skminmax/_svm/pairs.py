@@ -125,12 +125,18 @@ def _fit_pair(rows: Rows, pair: tuple[int, int], task: Task, alone: bool) -> Pla
     share = rows.rows_per_pass / n_samples
     hard = HardMargin(rows, task.fit_intercept)
     result = solve(hard, task.settings)
-    coef, intercept = (np.array([part]) for part in hard.plane())
-    weights = hard.certificate
-    if hard.separable:
-        dual = weights.weights / hard.n_groups / hard.lower / hard.lower
+    bounds = result.bounds
+    coef, intercept, weights = (
+        bounds.best.point[None, :-1],
+        bounds.best.point[-1:],
+        bounds.certificate,
+    )
+    if bounds.is_positive:
+        dual = weights.weights / hard.n_groups / bounds.lower / bounds.lower
         certificate = Certificate(weights.ids, dual)
-        return Planes(coef, intercept, hard.lower, certificate, None, False, _scaled(result, share))
+        return Planes(
+            coef, intercept, bounds.lower, certificate, None, False, _scaled(result, share)
+        )
     found = Planes(coef, intercept, 0.0, weights, weights, result.status.converged, result)
     found = without_margin(found, rows, Hinges(hard.frame, task.fit_intercept), task)
     return replace(found, result=_scaled(found.result, share))

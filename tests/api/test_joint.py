@@ -10,8 +10,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skminmax import HardMarginSVM, NotSeparableError, NotSeparableWarning
-from skminmax._solver.exact.intercepts import best_intercepts
 from skminmax._solver.problems import soft_margin
+from skminmax._solver.problems.intercepts import best_intercepts
 
 from ..properties.test_joint import expanded, is_separable
 from ..references import dense, quadratic_programme

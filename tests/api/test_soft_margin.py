@@ -14,7 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.svm import LinearSVC
 
 from skminmax import HardMarginSVM
-from skminmax._solver.budget import Monitor
+from skminmax._solver.legacy import Monitor
 from skminmax._solver.problems import soft_margin
 
 from ..properties.test_soft_margin import proven_objective

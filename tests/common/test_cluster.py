@@ -118,7 +118,7 @@ def test_fits_on_dask_arrays_within_the_tasks_of_all_the_workers(client):
 
 def test_max_time_gives_up_a_pass_that_does_not_end(client, tmp_path, monkeypatch):
     _, X, _ = problem("ball")
-    hold, record = tmp_path / "hold", budget.Monitor.record
+    hold, record = tmp_path / "hold", budget.Budget.record
 
     def load(chunk):
         for _ in range(6000):
@@ -135,10 +135,10 @@ def test_max_time_gives_up_a_pass_that_does_not_end(client, tmp_path, monkeypatc
             self.settings = replace(self.settings, deadline=0.0)
         listen(self)
 
-    listen = budget.Monitor._within_a_pass
+    listen = budget.Budget._within_a_pass
     monkeypatch.setattr("skminmax._solver.data.farthest.SAFETY", 1.0)  # the ball skips no pass
-    monkeypatch.setattr(budget.Monitor, "record", hold_the_next_pass)
-    monkeypatch.setattr(budget.Monitor, "_within_a_pass", expire)
+    monkeypatch.setattr(budget.Budget, "record", hold_the_next_pass)
+    monkeypatch.setattr(budget.Budget, "_within_a_pass", expire)
     try:
         with pytest.warns(ConvergenceWarning, match="max_time"):
             ball = MinimumEnclosingBall(r=1e-3).fit(chunked(X, 600).map_blocks(load, meta=X[:0]))

@@ -96,7 +96,7 @@ def test_a_pass_given_up_leaves_a_model_that_its_bounds_belong_to(name, store, r
     monkeypatch.setattr(in_memory, "BLOCK_ROWS", 400)
     monkeypatch.setattr(budget, "GRACE", 0)
     monkeypatch.setattr("skminmax._solver.data.farthest.SAFETY", 1.0)  # the ball skips no pass
-    listen = budget.Monitor._within_a_pass
+    listen = budget.Budget._within_a_pass
 
     def run_out_of_time(self):
         nonlocal polls, given_up
@@ -107,7 +107,7 @@ def test_a_pass_given_up_leaves_a_model_that_its_bounds_belong_to(name, store, r
         listen(self)
         given_up -= 1
 
-    monkeypatch.setattr(budget.Monitor, "_within_a_pass", run_out_of_time)
+    monkeypatch.setattr(budget.Budget, "_within_a_pass", run_out_of_time)
     for polls in (1, 3, 6, 11, 19) if store is np.asarray else (20,):  # noqa: B007
         with warnings.catch_warnings(record=True, action="always") as caught:
             model.set_params(r=r).fit(store(X), y)
@@ -146,8 +146,8 @@ def test_max_time_stops_the_stochastic_oracle(name):
 @contextmanager
 def ctrl_c_in_the_solver(monkeypatch):
     """Press Ctrl-C from another thread, once the solver has asked whether to go on."""
-    running, interrupted = threading.Event(), budget.Monitor.interrupted
-    monkeypatch.setattr(budget.Monitor, "interrupted", lambda m: running.set() or interrupted(m))
+    running, interrupted = threading.Event(), budget.Budget.interrupted
+    monkeypatch.setattr(budget.Budget, "interrupted", lambda m: running.set() or interrupted(m))
     user = threading.Thread(target=lambda: running.wait(PATIENCE) and _thread.interrupt_main())
     with pytest.raises(KeyboardInterrupt):
         user.start()

@@ -9,6 +9,7 @@ from scipy.linalg import norm
 from skminmax import MinimumEnclosingBall
 
 from . import clouds
+from .honesty import fit_by_the_rule
 from .rational import EPSILON, integers, root
 
 ONCE_FAILED = [786]
@@ -16,8 +17,7 @@ ONCE_FAILED = [786]
 
 def proven_fit(X, held, **parameters):
     """Fit X, which is `held` in some container, and check all that the fit claims."""
-    ball = MinimumEnclosingBall(**parameters).fit(held)
-    assert ball.converged_
+    ball = fit_by_the_rule(MinimumEnclosingBall(**parameters), held)
     assert (ball.predict(held) == 1).all()
 
     points, center, unit = integers(X, ball.center_)
@@ -52,7 +52,7 @@ def check(seed):
     scale = rng.choice([1, 3, 1e-7])
     moved = X[clouds.reordered(rng, n)] @ clouds.rotation(rng, d)
     moved = (moved + ball.radius_ * rng.standard_normal(d)) * scale
-    other = MinimumEnclosingBall().fit(moved)
+    other = proven_fit(moved, moved)
     rounding = 8 * EPSILON * d * (np.abs(X).max() + ball.radius_)
     radius = other.radius_ / scale
     assert radius * (1 - other.gap_) - rounding <= ball.radius_

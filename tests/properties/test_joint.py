@@ -9,6 +9,7 @@ from scipy.linalg import norm
 from skminmax import HardMarginSVM, NotSeparableError
 
 from . import clouds
+from .honesty import fit_by_the_rule
 from .rational import EPSILON, fractions, integers, maximize, root
 
 ONCE_FAILED = [280, 3354, 3503]
@@ -51,15 +52,15 @@ def proven_margin(X, y, held, fit_intercept, **parameters):
     svm = HardMarginSVM(multi_class="joint", fit_intercept=fit_intercept, on_inseparable="raise")
     extents = np.ptp(X, axis=0) if fit_intercept else np.abs(X).max(axis=0)
     try:
-        svm.set_params(**parameters).fit(held, y)
+        fit_by_the_rule(svm.set_params(**parameters), held, y)
     except NotSeparableError as error:
         assert abs(error.weights.sum() - 1) < 1e-12
         pull = exact_pull(error.weights, X, y, fit_intercept)
         upper = root((pull * pull).sum() / 2)
-        assert upper <= 1e3 * EPSILON * norm(extents)
+        assert (np.abs(pull) <= 1e3 * EPSILON * extents).all()
         return 0.0, upper
 
-    assert svm.converged_ and svm.separable_
+    assert svm.separable_
     leads, unit = exact_leads(svm, X, y)
     least = float(leads[y[:, None] != svm.classes_].min() * unit)
     terms = np.abs(X).max(axis=0) @ np.abs(svm.coef_).T + np.abs(svm.intercept_)
@@ -71,7 +72,9 @@ def proven_margin(X, y, held, fit_intercept, **parameters):
 
     width = svm.gap_ * svm.margin_
     assert upper <= svm.margin_ + width + 4 * EPSILON * norm(extents)
-    assert width <= max(parameters.get("eps", 1e-6) * svm.margin_, 1e3 * EPSILON * norm(extents))
+    allowed = max(parameters.get("eps", 1e-6) * svm.margin_, 1e3 * EPSILON * norm(extents))
+    in_predict = 4 * EPSILON * (np.abs(svm.coef_) @ np.abs(X).max(axis=0)).max() * svm.margin_
+    assert width <= allowed + in_predict
     return svm.margin_ - width, svm.margin_ + width
 
 

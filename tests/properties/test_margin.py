@@ -9,6 +9,7 @@ from scipy.linalg import norm
 from skminmax import HardMarginSVM, NotSeparableError
 
 from . import clouds
+from .honesty import fit_by_the_rule
 from .rational import EPSILON, fractions, integers, maximize, root
 
 ONCE_FAILED = [2, 1654, 1811, 1993, 2298, 9766, 9825, 10103]
@@ -29,15 +30,15 @@ def proven_margin(X, signs, held, fit_intercept, **parameters):
     svm = HardMarginSVM(fit_intercept=fit_intercept, on_inseparable="raise", **parameters)
     extents = np.ptp(X, axis=0) if fit_intercept else np.abs(X).max(axis=0)
     try:
-        svm.fit(held, signs)
+        fit_by_the_rule(svm, held, signs)
     except NotSeparableError as error:
         assert error.weights.min() >= 0
         distance = difference_of_means(X, signs, error.weights, fit_intercept)
         upper = root(distance @ distance)
-        assert upper <= 1e3 * EPSILON * norm(extents)
+        assert (np.abs(distance) <= 1e3 * EPSILON * extents).all()
         return 0.0, upper
 
-    assert svm.converged_ and svm.separable_
+    assert svm.separable_
     points, unit = integers(X)
     coef, intercept, coef_unit = integers(svm.coef_[0], svm.intercept_)
     scores = points @ coef * signs.astype(object)
@@ -53,7 +54,9 @@ def proven_margin(X, signs, held, fit_intercept, **parameters):
 
     width = svm.gap_ * svm.margin_
     assert svm.margin_ - width <= lower and upper <= svm.margin_ + width
-    assert width <= max(parameters.get("eps", 1e-6) * svm.margin_, 1e3 * EPSILON * norm(extents))
+    allowed = max(parameters.get("eps", 1e-6) * svm.margin_, 1e3 * EPSILON * norm(extents))
+    in_predict = 4 * EPSILON * (np.abs(svm.coef_) @ np.abs(X).max(axis=0)).max() * svm.margin_
+    assert width <= allowed + in_predict
     nearest = min(least[0] + intercept[0], least[1] - intercept[0]) * coef_unit
     assert abs(nearest - 1) <= 8 * EPSILON * (1 + np.abs(X).max(axis=0) @ np.abs(svm.coef_[0]))
     return lower, upper

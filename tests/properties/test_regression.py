@@ -6,6 +6,7 @@ import pytest
 from skminmax import MaxLossRegressor
 
 from . import clouds
+from .honesty import fit_by_the_rule
 from .rational import EPSILON, fractions, integers, maximize
 
 ONCE_FAILED = [10, 14, 95, 192, 253, 473, 475, 535, 1602, 1693, 1765, 2211, 2441, 2686, 3008]
@@ -14,8 +15,7 @@ ONCE_FAILED += [6192, 9007]
 
 def proven_objective(X, y, scale, held, **parameters):
     """Fit, check all that the fit claims, and return the objective and how far off it may be."""
-    model = MaxLossRegressor(**parameters).fit(held, y, residual_scale=scale)
-    assert model.converged_
+    model = fit_by_the_rule(MaxLossRegressor(**parameters), held, y, residual_scale=scale)
     scale = np.ones(len(y)) if scale is None else scale
     ones = np.full(len(y), float(model.fit_intercept))
     rows, unit = integers(np.c_[X, ones, y])

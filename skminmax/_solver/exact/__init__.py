@@ -1,7 +1,5 @@
-"""The exact ball oracle: a working set of rows, and a small exact solve on it."""
+"""The exact ball oracle, and the methods that minimise its models."""
 
-from .cuts import Cuts, Polyhedral
 from .oracle import ExactOracle
-from .working_set import WorkingSet
 
-__all__ = ["Cuts", "ExactOracle", "Polyhedral", "WorkingSet"]
+__all__ = ["ExactOracle"]

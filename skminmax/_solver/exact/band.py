@@ -9,12 +9,11 @@ from abc import abstractmethod
 
 import numpy as np
 
-from ..budget import Monitor
+from ..cuts import Cuts
 from ..data.arrays import EPSILON, Array
+from ..legacy import Monitor, Polyhedral, WorkingSet
 from ..protocols import Prox
 from ..qp import Interrupt, Program, solve_program
-from .cuts import Cuts, Polyhedral
-from .working_set import WorkingSet
 
 
 class Banded(Polyhedral):

@@ -10,9 +10,9 @@ from typing import TypeAlias
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, solve_triangular
 
-from ..budget import Monitor
 from ..data.arrays import EPSILON, Array, norm
-from ..protocols import Model, Problem, Prox
+from ..legacy import Monitor, Problem
+from ..protocols import Model, Prox
 
 Operator: TypeAlias = Callable[[Array], Array]
 

@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..budget import Monitor
+from ..budget import Budget
 from ..data.arrays import Array, norm
 from ..framework import Answer, Call, Oracle, Stage
-from ..protocols import Problem, Prox
+from ..protocols import Model, Problem, Prox
 
-# Weights, in units of the first one. Past LONG_STEPS the proximal term hardly bends the function,
+# Weights, in units of the first one. Past LONG_STEPS the proximal term hardly changes the function,
 # and the oracle drops it whenever the minimiser then lies in the ball. Past LAST_WEIGHT it is
 # below rounding.
 LONG_STEPS = 1e3
@@ -25,32 +25,30 @@ DAMPED_CALLS = 48
 
 
 class ExactOracle(Oracle):
-    """Answers a call by minimising the problem's model and refining it until it is right.
+    """Answers a call by minimising a model and refining it until it is right.
 
     Without a radius, the ball is the whole domain and the first step is as long as a step can
     be, so one call solves the problem. Such a call also ends a run whose balls lead no further,
     which is known after at most ``108 / r^(2/3)`` calls.
     """
 
-    def __init__(self, problem: Problem, monitor: Monitor) -> None:
-        self._problem = problem
-        self._monitor = monitor
-        self._model = problem.exact_model(monitor)
+    def __init__(self, problem: Problem, model: Model, budget: Budget) -> None:
+        self._problem, self._model, self._budget = problem, model, budget
         self._first_weight = 1.0
         self._damping = 1.0
         self._damped_calls_left = math.inf
-        self._reached_minimum = False
         self._outside: Array | None = None  # the minimiser that was last found outside a ball
         self._first_miss = self._last_miss = 0  # calls
 
     def stages(self) -> Iterator[Stage]:
-        problem, r = self._problem, self._monitor.settings.r
+        problem, r = self._problem, self._budget.settings.r
         if r is not None and problem.domain.radius > 0 and 0 < problem.variation < math.inf:
+            self._budget.bounds.offer(problem.first_incumbent)
             domain, growth = problem.domain, r ** (2 / 3)
             self._first_weight = domain.radius**2 / problem.variation
             self._damped_calls_left = DAMPED_CALLS / growth
             yield Stage(domain.center, r * domain.radius, self._first_weight, growth)
-        if not self._reached_minimum:
+        if not self.is_exhausted:
             # Such a call does not depend on its start, so no pass is spent to find the domain.
             yield Stage(np.zeros(1), math.inf, LAST_WEIGHT * self._first_weight, 1.0)
 
@@ -68,14 +66,11 @@ class ExactOracle(Oracle):
         return Answer(z, z, self._damping)
 
     def review(self, point: Array, weight: float) -> bool:
-        if not self._reached_minimum:
-            return weight < LAST_WEIGHT * self._first_weight and self._damped_calls_left > 0
-        if not (self._monitor.proven() or self._monitor.interrupted()):
-            self._problem.concede()
-        return False
+        in_range = weight < LAST_WEIGHT * self._first_weight and self._damped_calls_left > 0
+        return in_range and not self.is_exhausted
 
     def finish(self) -> None:
-        if not self._reached_minimum:
+        if not self.is_exhausted:
             self._minimize_within(np.zeros(1), math.inf)
         self._model.finish()
 
@@ -88,7 +83,7 @@ class ExactOracle(Oracle):
             return False
         if self._outside is None or call.radius == math.inf:
             return True
-        due = self._monitor.calls - self._last_miss > self._last_miss - self._first_miss
+        due = self._budget.calls - self._last_miss > self._last_miss - self._first_miss
         return due or norm(self._outside - middle) <= call.radius
 
     def _minimize_within(self, middle: Array, radius: float) -> Array | None:
@@ -97,11 +92,11 @@ class ExactOracle(Oracle):
             x = self._model.minimize(None)
             if radius < math.inf and norm(x - middle) > radius:
                 if self._outside is None:
-                    self._first_miss = self._monitor.calls
-                self._outside, self._last_miss = x, self._monitor.calls
+                    self._first_miss = self._budget.calls
+                self._outside, self._last_miss = x, self._budget.calls
                 return None
             if not self._refine(x):
-                self._reached_minimum = True
+                self.is_exhausted = True
                 return x
 
     def _proximal_point(self, call: Call, middle: Array) -> Array:
@@ -111,7 +106,7 @@ class ExactOracle(Oracle):
         self._damping = max(1.0, self._damping / 4)
         x = self._damp(undamped, call.radius, trust_model=True)
         too_short = self._damping > 1 and norm(x - middle) < SHORTEST_DAMPED_STEP * call.radius
-        if too_short and not (self._monitor.proven() or self._monitor.interrupted()):
+        if too_short and not (self._budget.bounds.status() or self._budget.interrupted()):
             # It was the model that left the ball, or the last call's damping that lingered.
             self._damping = 1.0
             x = self._damp(undamped, call.radius, trust_model=False)
@@ -126,7 +121,7 @@ class ExactOracle(Oracle):
             x = self._model.minimize(replace(undamped, weight=self._damping * undamped.weight))
             length = norm(x - undamped.center)
             leaves = length > radius and self._damping < LAST_WEIGHT
-            leaves = leaves and not self._monitor.interrupted()
+            leaves = leaves and not self._budget.interrupted()
             if not (leaves and trust_model) and self._refine(x):
                 continue
             if not leaves:
@@ -135,5 +130,5 @@ class ExactOracle(Oracle):
 
     def _refine(self, x: Array) -> bool:
         again = self._model.refine(x)
-        self._monitor.record()
-        return again and not self._monitor.interrupted()
+        self._budget.record()
+        return again and not self._budget.interrupted()

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from ..budget import Monitor
 from ..data.arrays import EPSILON, Array, Matrix
 from ..data.memory import fits_in_memory
-from ..protocols import Model, Problem, Prox
+from ..legacy import Monitor, Problem
+from ..protocols import Model, Prox
 from ..qp.kkt import Conditions
 from ..qp.program import Interrupt
 from ..qp.saddle import factor_entries

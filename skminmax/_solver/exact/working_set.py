@@ -1,17 +1,32 @@
-"""The model of a polyhedral problem: the few cuts that can be the highest near the minimiser."""
+"""The working-set method: minimise over a few cuts, then add those that are violated there.
+
+It serves every `Polyhedral` problem, and is fast when few rows decide the answer. It is also
+known as constraint generation (Kelley, "The cutting-plane method for solving convex programs",
+1960).
+"""
 
 import numpy as np
 
-from ..budget import Monitor
-from ..data.arrays import EPSILON, Array, norm, scaled_columns, squared_norms
-from ..protocols import Model, Prox
+from ..bounds import Bounds
+from ..budget import Budget
+from ..cuts import Cuts, Support, is_new
+from ..data.arrays import Array, norm, scaled_columns, squared_norms
+from ..protocols import Model, Polyhedral, Prox
 from ..qp import Program, solve_program
-from .cuts import Cuts, Polyhedral
+from ..settings import State
+from ..tolerances import EPSILON, SQUARABLE, SUM_ROUNDING
+from .proximal import Curvature, Step, proximal_point
 
-# A coordinate without curvature borrows some, around the last point, until that point stays put.
-# The first loan is this fraction of the function's own scale, and each next one is smaller.
-BORROWED_CURVATURE = (1e-4, 1e-6, 1e-8, 1e-10, 1e-12, 1e-14)
+# The proximal regularisation of coordinates without curvature, relative to the function's own
+# scale, in successive steps.
+REGULARIZATION = (1e-4, 1e-6, 1e-8, 1e-10, 1e-12, 1e-14)
+# The minimiser of the first few cuts of a linear programme lies far off, and takes many pivots to
+# find. So the first rounds take one short step each, unless pivots cost less than a pass.
+FIRST_REGULARIZATION, REGULARIZED_WIDTH = (20.0, 5.0, 1.2), 48
+FIRST_ACCURACY = 0.1  # of a solve, while most of the support is still to be found
 FINISHING_ROUNDS = 2  # passes spent past eps, if the active rows seem to be all but found
+FARTHEST_START = 1e30  # in the problem's coordinates. One beyond is from data in other units.
+IDLE_GROWTH = 1.05  # per round, of the room for cuts without weight, so that none cycles for ever
 
 
 class WorkingSet(Model):
@@ -24,80 +39,100 @@ class WorkingSet(Model):
         The dual weight of each cut in the last solve.
     """
 
-    def __init__(self, problem: Polyhedral, monitor: Monitor) -> None:
-        self.problem = problem
-        self.monitor = monitor
-        self.weights = np.zeros(0)
-        self.cuts = problem.first_cuts(self._batch())
+    def __init__(
+        self, problem: Polyhedral, bounds: Bounds, budget: Budget, start: State | None = None
+    ) -> None:
+        self.problem, self.bounds, self.budget = problem, bounds, budget
+        incumbent, self.cuts = problem.first_cuts()
+        bounds.offer(incumbent)
         self.weights = np.zeros(len(self.cuts))
         self._point: Array | None = None
+        self._support: Support | None = None
         self._exact = True
-        self._accuracy = 0.1
-        self._spare = 1.0
+        self._accuracy = FIRST_ACCURACY
+        self._idle_room = 1.0
+        self._rounds = 0
         self._finishing_rounds = FINISHING_ROUNDS
-        self._brakes = list(problem.brakes)
+        is_flat = not isinstance(problem.curvature, float) or problem.curvature == 0
+        is_wide = self.cuts.slopes.shape[1] >= REGULARIZED_WIDTH
+        self._first_steps = list(FIRST_REGULARIZATION) if is_flat and is_wide else []
+        if start is not None:
+            self._resume(start)
 
     def minimize(self, prox: Prox | None) -> Array:
         self._point = x = self.solve(prox)
         used = self.weights > 0
         used |= 4 * np.count_nonzero(used) > 3 * len(used)  # then a copy is not worth its while
-        support, weights = self.cuts.select(used), self.weights[used]
+        cuts, weights = self.cuts.select(used), self.weights[used]
         for group in range(self.problem.n_groups):
-            members = support.groups == group
+            members = cuts.groups == group
             weights[members] /= weights[members].sum()
-        self.problem.certify_cuts(support, weights)
+        self._support = Support(cuts, weights)
+        dual = self.problem.certify_cuts(self._support, self.bounds.incumbent)
+        self.bounds.offer(dual, self.allowance())
         return x
 
     def refine(self, x: Array) -> bool:
-        self.problem.held = np.sort(self.cuts.keys)
-        found = self.problem.scan(x, self._batch())
-        if self.problem.is_solved(0.0):
+        bounds, held = self.bounds, np.sort(self.cuts.keys)
+        if bounds.is_solved(0.0) and np.array_equal(x, bounds.best.x):
             return False
-        found = found.select(self.problem.is_new(found.keys))
+        incumbent, found = self.problem.separate(x, self._batch(), held, self._support)
+        bounds.offer(incumbent, self.allowance())
+        self._rounds += 1
+        if bounds.is_solved(0.0):
+            return False
+        found = found.select(is_new(found.keys, held))
         values = self.cuts.values(x)
         levels = self._levels(values)
         violated = _count_violated(found, x, levels)
-        if self._brakes:
+        if self._first_steps:
             at_vertex = np.count_nonzero(self.weights) > len(x)
-            self._brakes = self._brakes[1:] if violated and not at_vertex else []
+            self._first_steps = self._first_steps[1:] if violated and not at_vertex else []
             self._take(found, levels[self.cuts.groups] - values)
             return True
-        if self.problem.is_solved(self.monitor.eps):
-            self._finishing_rounds -= 1
-            few = violated <= 4 + np.count_nonzero(self.weights) // 8
-            if self.problem.is_zero or self._finishing_rounds < 0 or not (few and self._exact):
-                return False
+        if bounds.is_solved(bounds.eps) and not self._may_finish(violated):
+            return False
+        target = bounds.eps / 4
         if not violated:
             finest = self._accuracy == 0
-            target = self.monitor.eps / 4
             self._accuracy = target if self._accuracy > target else 0.0
             return not (self._exact or finest)
         self._take(found, levels[self.cuts.groups] - values)
         if 50 * violated < len(self.cuts) or len(self.cuts) == self.problem.n_functions:
-            self._accuracy = min(self._accuracy, self.monitor.eps / 4)
+            self._accuracy = min(self._accuracy, target)
         return True
+
+    def allowance(self) -> float:
+        """By how much a bound may be worse than the best, and take its place for being later."""
+        return 0.0
 
     def solve(self, prox: Prox | None) -> Array:
         """Minimise over the cuts, plus `prox`, and leave the dual weights in `weights`."""
         curvature = self.problem.curvature
         if prox is not None:
-            curvature, self._brakes = curvature + prox.weight, []
-            return self._solve_around(prox.center * (prox.weight / curvature), curvature)
+            curvature, self._first_steps = curvature + prox.weight, []
+            return self.solve_around(prox.center * (prox.weight / curvature), curvature)
         if isinstance(curvature, float) and curvature > 0:
-            return self._solve_around(None, curvature)
+            return self.solve_around(None, curvature)
         domain = self.problem.domain
         x = domain.center if self._point is None else self._point
         if domain.radius == 0:
-            return self._solve_around(x, 1 / EPSILON)
+            return self.solve_around(x, 1 / EPSILON)
         steepness = self.problem.variation / domain.radius
-        for fraction in self._brakes[:1] or BORROWED_CURVATURE:
-            loan = np.maximum(fraction * steepness / domain.radius - curvature, 0.0)
-            last, x = x, self._solve_around(x * (loan / (curvature + loan)), curvature + loan)
-            if norm(loan * (x - last)) <= 4 * EPSILON * steepness or self.monitor.interrupted():
-                break
-        return x
+        fractions = self._first_steps[:1] or REGULARIZATION
 
-    def _solve_around(self, center: Array | None, curvature: float | Array) -> Array:
+        def weight_at(number: int, _: Array) -> Curvature | None:
+            if number == len(fractions):
+                return None
+            return np.maximum(fractions[number] * steepness / domain.radius - curvature, 0.0)
+
+        def is_last(step: Step) -> bool:
+            is_stationary = norm(step.weight * step.move) <= 2 * SUM_ROUNDING * steepness
+            return is_stationary or self.budget.interrupted()
+
+        return proximal_point(self.solve_around, x, curvature, weight_at, is_last)
+
+    def solve_around(self, center: Array | None, curvature: Curvature) -> Array:
         """Minimise the cuts plus ``curvature @ (x - center)**2 / 2``."""
         cuts = self.cuts
         offsets = cuts.offsets if center is None else cuts.values(center)
@@ -108,10 +143,31 @@ class WorkingSet(Model):
         stretch = np.sqrt(least / curvature)
         slopes = scaled_columns(cuts.slopes, stretch) if np.ndim(stretch) else cuts.slopes
         program = Program(slopes, offsets * least, cuts.groups, np.ones(self.problem.n_groups))
-        solution = solve_program(program, self.weights, self.monitor.interrupted, self._accuracy)
+        solution = solve_program(program, self.weights, self.budget.interrupted, self._accuracy)
         self.weights, self._exact = solution.weights, solution.exact
         step = solution.point * (stretch / least)
         return step if center is None else center + step
+
+    def _resume(self, start: State) -> None:
+        """Add the cuts that are highest at an earlier run's point, with the weights they had."""
+        x = self.problem.coordinates(start.point)
+        if x is None or not norm(x) < FARTHEST_START:
+            return
+        known, held = self.problem.keyed(start.certificate), np.sort(self.cuts.keys)
+        incumbent, found = self.problem.separate(x, self._batch() + 2 * len(known.ids), held)
+        self.bounds.offer(incumbent)
+        self.cuts = self.cuts.join(found.select(is_new(found.keys, held)))
+        self.weights = np.zeros(len(self.cuts))
+        _, here, there = np.intersect1d(self.cuts.keys, known.ids, return_indices=True)
+        self.weights[here] = known.weights[there]
+        self._point, self._first_steps, self._accuracy = x, [], self.bounds.eps / 4
+
+    def _may_finish(self, violated: int) -> bool:
+        """Whether to spend another round past `eps`, which is likely to reach rounding level."""
+        self._finishing_rounds -= 1
+        is_near = self._exact and violated <= 4 + np.count_nonzero(self.weights) // 8
+        is_cheap = self.budget.settings.polish or self._rounds >= 4 * FINISHING_ROUNDS
+        return is_near and is_cheap and self._finishing_rounds >= 0 and not self.bounds.is_zero
 
     def _levels(self, values: Array) -> Array:
         """The largest value in each group, and then 0 for the plain constraints."""
@@ -126,12 +182,12 @@ class WorkingSet(Model):
         if 10 * support > 9 * len(self.weights):
             # Nearly every cut is active, so the support is probably far larger.
             support = max(support, min(16 * support, 2 * self.cuts.slopes.shape[1]))
-        return max(128, self.problem.batch, support)
+        return max(self.problem.batch, support)
 
     def _take(self, found: Cuts, slack: Array) -> None:
-        """Add cuts, and let the slackest go. The room for those grows, so none cycles forever."""
-        self._spare *= 1.05
-        room = int(self._spare * self._batch())
+        """Add cuts, and let the slackest go."""
+        self._idle_room *= IDLE_GROWTH
+        room = int(self._idle_room * self._batch())
         keep = (self.weights > 0) | (self.cuts.keys < 0)
         idle = np.flatnonzero(~keep)
         if len(idle) > room:
@@ -149,8 +205,8 @@ def _count_violated(cuts: Cuts, x: Array, levels: Array) -> int:
         return 0
     # Most excesses are far above any rounding, and need no look at the size of each term.
     sizes = np.sqrt(squared_norms(cuts.slopes)) * norm(x) + np.abs(cuts.offsets)
-    clear = excess > np.maximum(2 * EPSILON * sizes, 1e-150)
+    clear = excess > np.maximum(SUM_ROUNDING * sizes, SQUARABLE)
     suspects &= ~clear
     cuts = cuts.select(suspects)
-    noise = 2 * EPSILON * (abs(cuts.slopes) @ np.abs(x) + np.abs(cuts.offsets))
+    noise = SUM_ROUNDING * (abs(cuts.slopes) @ np.abs(x) + np.abs(cuts.offsets))
     return int(np.count_nonzero(clear) + np.count_nonzero(excess[suspects] > noise))

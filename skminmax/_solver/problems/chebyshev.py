@@ -1,46 +1,37 @@
 """The linear model whose largest absolute residual is least."""
 
 import math
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
-from ..budget import Monitor
+from ..bounds import Certificate, DualBound, Incumbent, Objective
+from ..cuts import NO_KEYS, Combination, Cuts, Support
 from ..data import Block, Rows, find_worst
-from ..data.arrays import EPSILON, Array, multiply, norm, scale_rows
+from ..data.arrays import Array, multiply, norm, scale_rows
 from ..data.whitening import Whitening
 from ..domain import Ball
-from ..exact import Cuts
-from ..exact.tie_break import TieBreaking, Tied, tie_allowance
 from ..native.passes import absolute_residuals
-from ..protocols import Certificate, LinearForm
+from ..protocols import LinearForm, Tied
+from ..tolerances import EPSILON, ROUNDING_SLACK, SUM_ROUNDING
 
 FLOOR = -1  # the key of the cut "the loss is at least 0", which keeps every model bounded
-BRAKES, BRAKING_WIDTH = (20.0, 5.0, 1.2), 48  # on fewer columns, pivots cost less than a pass
 MULTIPLIERS = 4.0 ** np.arange(-36, 5)
 
 
 class Chebyshev(Tied):
     """Minimise ``max_i |residual_i| + alpha / 2 * |coef|^2`` for one target, in whitened terms.
 
-    The answer is that objective, and `point` holds the coefficients and then the intercept. The
+    The answer is that objective, and the point holds the coefficients and then the intercept. The
     key of a cut is twice its row's id, plus 1 if it stands for a prediction above the target.
-
-    Attributes
-    ----------
-    max_loss : float
-        The largest residual at `point`.
-    best : array
-        The coordinates of `point`.
+    The incumbent's detail "max_loss" is its largest residual.
     """
 
     def __init__(self, rows: Rows, whitening: Whitening, target: int, alpha: float) -> None:
-        super().__init__()
         self.rows = rows
         self.n_functions = 2 * rows.n_rows
         self.whitening = whitening
-        self.max_loss = math.inf
-        self.best = self._center = whitening.least_squares[:, target]
+        self._center = whitening.least_squares[:, target]
         self._target = target
         self._alpha = alpha
         self._unit = float(whitening.target_unit[target] * whitening.factor_unit)
@@ -48,59 +39,48 @@ class Chebyshev(Tied):
         self._coefficients = whitening.basis[:-1] * (
             whitening.frame.unit / whitening.target_unit[target]
         )
-        self.curvature = np.zeros(len(self.best))
+        self.curvature = np.zeros(len(self._center))
         if alpha:
             lengths = np.array([norm(column) for column in self._coefficients.T])
             roots = math.sqrt(alpha) * math.sqrt(self._unit) * lengths
             self.curvature = np.minimum(roots, 1e100) ** 2
-        self.brakes = BRAKES if len(self.best) >= BRAKING_WIDTH else ()
-        self._start = self._center / (1 + self.curvature)
-        self._domain: Ball | None = None
-        self._scanned: tuple[Array, int, Cuts] | None = None
+        self.metric = None if alpha else whitening.basis[:-1]
+        offset = abs(whitening.target_shift[target]) / whitening.factor_unit
+        self._objective = Objective(
+            float(whitening.spread[target] / self._unit or offset),
+            data_rounding=ROUNDING_SLACK * EPSILON * float(offset),
+            negligible=whitening.perfect,
+        )
+
+    @property
+    def objective(self) -> Objective:
+        return self._objective
+
+    @property
+    def first_incumbent(self) -> Incumbent:
+        return self._first[0]
 
     @property
     def domain(self) -> Ball:
-        if self._domain is None:
-            if self.point is None:
-                self.evaluate(self._start)
-            self._domain = Ball(self._start, self._reach() + norm(self._start - self._center))
-        return self._domain
+        first = self.first_incumbent
+        return Ball(first.x, self._reach(first) + norm(first.x - self._center))
 
     @property
     def variation(self) -> float:
         return self.domain.radius
 
     @property
-    def data_scale(self) -> float:
-        whitening, target = self.whitening, self._target
-        offset = abs(whitening.target_shift[target]) / whitening.factor_unit
-        return float(whitening.spread[target] / self._unit or offset)
-
-    @property
     def passes(self) -> float:
         return self.rows.passes
 
-    def is_negligible(self, eps: float) -> bool:
-        return super().is_negligible(min(eps, self.whitening.perfect))
+    def first_cuts(self) -> tuple[Incumbent, Cuts]:
+        zeros = np.zeros((1, len(self._center)))
+        floor, (first, cuts) = Cuts.in_one_group(np.array([FLOOR]), zeros, np.zeros(1)), self._first
+        return first, floor if first.value <= first.rounding else floor.join(cuts)
 
-    def is_solved(self, eps: float) -> bool:
-        # On many columns, levelling the rounding errors of a perfect fit takes endless pivots.
-        return super().is_solved(eps) or (len(self.best) >= BRAKING_WIDTH and self.is_zero)
-
-    def first_cuts(self, count: int) -> Cuts:
-        floor = Cuts.in_one_group(np.array([FLOOR]), np.zeros((1, len(self.best))), np.zeros(1))
-        cuts = self.scan(self._start, max(count, 4 * len(self.best)))
-        return floor if self.is_solved(0.0) else floor.join(cuts)
-
-    def scan(self, x: Array, count: int) -> Cuts:
-        if self._scanned and count <= self._scanned[1] and np.array_equal(x, self._scanned[0]):
-            return self._scanned[2]
-        cuts = self.consider(x, count, 0.0)
-        self._scanned = x, count, cuts
-        return cuts
-
-    def consider(self, x: Array, count: int, allowance: float) -> Cuts:
-        """`scan`, which also accepts a point that is worse by at most `allowance`."""
+    def separate(
+        self, x: Array, count: int, held: Array = NO_KEYS, support: Support | None = None
+    ) -> tuple[Incumbent, Cuts]:
         whitening, target = self.whitening, self._target
         frame, shift = whitening.frame, float(whitening.target_shift[target])
         coef = self._coefficients @ x
@@ -110,21 +90,19 @@ class Chebyshev(Tied):
         loss = float(worst.values.max())
         objective = loss + (math.sqrt(self._alpha) * norm(coef)) ** 2 / 2
         points = worst.block.matrix(frame.shift, frame.unit)
-        if objective < self.upper + allowance or self.point is None:
-            self.upper, self.max_loss, self.best = objective, loss, x
-            self.point = np.append(coef, shift + level - coef @ frame.shift)
-            terms = (
-                multiply(abs(points), np.abs(coef)) / frame.unit + np.abs(frame.shift * coef).sum()
-            )
-            terms += abs(level) + np.abs(worst.block.side["target"][:, target])
-            largest = max(float((terms * _factors(worst.block)).max()), self.data_scale)
-            self.rounding = 2 * EPSILON * (largest + objective)
-            self.rounding += float(whitening.noise @ np.abs(x)) / self._unit
-        return self._cuts(worst.block, points, x)
+        terms = multiply(abs(points), np.abs(coef)) / frame.unit + np.abs(frame.shift * coef).sum()
+        terms += abs(level) + np.abs(worst.block.side["target"][:, target])
+        largest = max(float((terms * _factors(worst.block)).max()), self.objective.data_scale)
+        rounding = SUM_ROUNDING * (largest + objective)
+        rounding += float(whitening.noise @ np.abs(x)) / self._unit
+        point = np.append(coef, shift + level - coef @ frame.shift)
+        incumbent = Incumbent(objective, rounding, point, x, details={"max_loss": loss})
+        return incumbent, self._cuts(worst.block, points, x)
 
-    def certify(self, keys: Array, weights: Array, slope: Array, offset: float) -> None:
+    def certify(self, combination: Combination, incumbent: Incumbent | None) -> DualBound:
         # For any multiplier of the domain's constraint, the Lagrangian's minimum is a bound.
-        center, reach = self._center, self._reach()
+        center, reach = self._center, self._reach(incumbent or self.first_incumbent)
+        slope, offset = combination.slope, combination.offset
         if reach == 0:
             bound = offset + slope @ center + self.curvature @ center**2 / 2
         elif not self._alpha:
@@ -136,18 +114,15 @@ class Chebyshev(Tied):
             bound = (
                 offset + (x @ slope + x**2 @ self.curvature / 2 + multipliers * excess / 2).max()
             )
-        if bound / self._unit >= self.lower:
-            self.lower = float(bound) / self._unit
-            keep = keys != FLOOR
-            ids, positions = np.unique(keys[keep] // 2, return_inverse=True)
-            signed = np.where(keys % 2, -weights, weights)[keep]
-            self.certificate = Certificate(ids, np.bincount(positions, signed).astype(float))
+        keys, weights = combination.keys, combination.weights
+        keep = keys != FLOOR
+        ids, positions = np.unique(keys[keep] // 2, return_inverse=True)
+        signed = np.bincount(positions, np.where(keys % 2, -weights, weights)[keep]).astype(float)
+        return DualBound(float(bound) / self._unit, 0.0, Certificate(ids, signed))
 
-    def exact_model(self, monitor: Monitor) -> TieBreaking:
-        return TieBreaking(self, monitor, None if self._alpha else self.whitening.basis[:-1])
-
-    def accept_tie(self, x: Array, count: int) -> Cuts:
-        return self.consider(x, count, tie_allowance(self))
+    def keyed(self, certificate: Certificate) -> Certificate:
+        weights = certificate.weights
+        return Certificate(2 * certificate.ids + (weights < 0), np.abs(weights))
 
     def sampled_form(self) -> LinearForm:
         block = self.rows.random_access()
@@ -165,10 +140,17 @@ class Chebyshev(Tied):
             rows=self.rows,
         )
 
-    def _reach(self) -> float:
+    @cached_property
+    def _first(self) -> tuple[Incumbent, Cuts]:
+        """The least-squares fit, shrunk by the penalty, and its worst rows."""
+        start = self._center / (1 + self.curvature)
+        return self.separate(start, max(self.batch, 4 * len(start)))
+
+    def _reach(self, incumbent: Incumbent) -> float:
         """How far the minimiser can be from the least-squares fit."""
         error = self.whitening.error
-        return self.upper * self._unit * (1 + error) + error * self.whitening.spread[self._target]
+        reach = incumbent.value * self._unit * (1 + error)
+        return reach + error * self.whitening.spread[self._target]
 
     def _scaled_side(self, block: Block) -> tuple[Array, Array]:
         whitening, target = self.whitening, self._target

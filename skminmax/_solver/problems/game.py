@@ -5,15 +5,15 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..budget import Monitor
+from ..cuts import Cuts
 from ..data import Block, Frame, Rows, find_frame, find_worst
 from ..data.arrays import CACHED_ENTRIES, EPSILON, Array, Matrix, norm, unit_for
 from ..data.frame import SAMPLE_ROWS, reject_non_finite
 from ..data.memory import require_memory
 from ..domain import Ball, Simplex
-from ..exact import Cuts, Polyhedral, WorkingSet
 from ..exact.subgame import Bilinear, Subgame
-from ..protocols import ROUNDING_SLACK, Certificate, Certifier, LinearForm, Problem
+from ..legacy import ROUNDING_SLACK, Certifier, Monitor, Polyhedral, Problem, WorkingSet
+from ..protocols import Certificate, LinearForm
 from ..qp.program import Interrupt
 from ..qp.saddle import times
 

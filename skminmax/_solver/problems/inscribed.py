@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from ..budget import Monitor
+from ..cuts import Cuts
 from ..data import Block, MemoryRows, find_worst
 from ..data.arrays import (
     CACHED_ENTRIES,
@@ -21,7 +21,7 @@ from ..data.arrays import (
 from ..data.frame import reject_non_finite
 from ..data.memory import require_memory
 from ..domain import Ball
-from ..exact import Cuts, Polyhedral, WorkingSet
+from ..legacy import Monitor, Polyhedral, WorkingSet
 from ..protocols import Certificate, Model, Prox
 
 FIRST_ENTRIES = 2**23  # in the first working set

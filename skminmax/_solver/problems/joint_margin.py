@@ -6,19 +6,20 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from ..budget import Monitor
+from ..bounds import Bounds, Certificate, DualBound, Incumbent, Objective
+from ..cuts import NO_KEYS, Combination, Cuts, Support
 from ..data import Block, Rows, find_frame, find_worst
-from ..data.arrays import EPSILON, Array, column_extents, norm, squared_norms, unit_for
+from ..data.arrays import Array, column_extents, norm, squared_norms, unit_for
 from ..domain import Ball
-from ..exact import Cuts, WorkingSet
-from ..exact.intercepts import LEVER, FreeInterceptSet, Separation, best_intercepts
-from ..protocols import ROUNDING_SLACK, Certificate
+from ..protocols import INTERCEPT_SCALING, Separation
+from ..tolerances import SUM_ROUNDING
 from .hinges import JointHinges, balance
+from .hulls import Distance, diagnose_margin, distance, long_columns, without_long_columns
+from .intercepts import best_intercepts
 
 SAMPLE_ROWS = 256
 DENSE_CLASSES = 16  # with more, the cuts of dense rows are sparse too
-WITNESS = 8  # roundings that may be left in a column of a witness, if it is to end the search
-SOLVE_SLACK = 16  # roundings by which an exact solve may miss a lead
+LEAD_ROUNDING = 2 * SUM_ROUNDING  # a lead is the difference of two scores
 
 
 class JointMargin(Separation):
@@ -26,12 +27,14 @@ class JointMargin(Separation):
 
     The answer is the margin: the least lead, divided by ``sqrt(2) * |W|``. Any W gives a lower
     bound. Weights on the terms that sum to 1 and balance the classes cancel the intercepts, and
-    the length of their slope gives an upper bound. Term j of a row has the key
-    ``row * (n_classes - 1) + j``. Only the terms in the working set are ever expanded.
+    the length of their slope gives an upper bound. The point has a row for each class, with the
+    coefficients and then the intercept, scaled so that the least lead is 1 if it is positive.
+
+    Term j of a row has the id ``row * (n_classes - 1) + j``, and its cut has the key
+    ``id * n_classes + label``. Only the terms in the working set are ever expanded.
     """
 
     def __init__(self, rows: Rows, n_classes: int, fit_intercept: bool) -> None:
-        super().__init__()
         self.rows = rows
         self.n_functions = rows.n_rows * (n_classes - 1)
         sample = rows.sample(max(2, SAMPLE_ROWS // n_classes), by="label")
@@ -39,24 +42,24 @@ class JointMargin(Separation):
         self.hinges = JointHinges(frame, fit_intercept, n_classes)
         self._unit = math.sqrt(2) * frame.unit
         self._radius = math.sqrt(squared_norms(sample.matrix(frame.shift, frame.unit)).max())
-        self._lever = LEVER / unit_for(self._radius) * fit_intercept
+        self._scaling = INTERCEPT_SCALING / unit_for(self._radius) * fit_intercept
         self._is_coef = np.tile(np.arange(rows.n_features + 1) < rows.n_features, n_classes)
         self.curvature = self._is_coef.astype(np.float64)
         labels = self.hinges.labels(sample)
         order = np.argsort(labels, kind="stable")
         ranks = np.arange(len(order)) - np.searchsorted(labels[order], labels[order])
-        self._pairs: dict[int, int] = {}
-        self._first = self._cuts(sample.select(order), ranks % (n_classes - 1))
-        self._cycle = self._first.select(ranks == 0)
-        self._extents = column_extents(self._first.slopes)
-        self._margin = -math.inf  # of the best planes, in the frame
-        self._primal_rounding = self._dual_rounding = 0.0
-        self._residual = math.inf  # of the certificate's worst column, in units of its rounding
+        first = self._cuts(sample.select(order), ranks % (n_classes - 1))
+        self._even = Support(first, np.full(len(first), 1 / len(first)))
+        self._cycle = Support(first.select(ranks == 0), np.full(n_classes, 1 / n_classes))
+
+    @property
+    def objective(self) -> Objective:
+        return Objective(self._radius / self.hinges.frame.unit, maximizes=True, needs_witness=True)
 
     @property
     def domain(self) -> Ball:
         # The best W is the shortest slope of balanced weights, and a cycle of classes is balanced.
-        slope = np.full(len(self._cycle), 1 / len(self._cycle)) @ self._cycle.slopes
+        slope = self._cycle.combination().slope
         return Ball(-slope * self._is_coef, 2 * norm(slope[self._is_coef]))
 
     @property
@@ -64,55 +67,18 @@ class JointMargin(Separation):
         return self.domain.radius * self._radius
 
     @property
-    def data_scale(self) -> float:
-        return self._radius / self.hinges.frame.unit
-
-    @property
     def passes(self) -> float:
         return self.rows.passes
 
-    @property
-    def answer(self) -> float:
-        return self.lower
+    def first_cuts(self) -> tuple[None, Cuts]:
+        return None, self._even.cuts
 
-    @property
-    def separable(self) -> bool:
-        """Whether the best planes are proven to separate the classes."""
-        return self.lower > self._primal_rounding
-
-    @property
-    def is_zero(self) -> bool:
-        # Column by column, since a margin in a short column hides in the rounding of a long one.
-        return not self.separable and (self._residual <= ROUNDING_SLACK or self._is_blurred)
-
-    @property
-    def at_rounding_level(self) -> bool:
-        return (super().at_rounding_level or self._is_blurred) if self.separable else self.is_zero
-
-    @property
-    def _is_blurred(self) -> bool:
-        """Whether the search has ended with bounds that differ by the longest row's rounding."""
-        return self.exhausted and self.upper - self.lower <= SOLVE_SLACK * EPSILON * self.data_scale
-
-    def is_solved(self, eps: float) -> bool:
-        return super().is_solved(eps) if self.separable else self._residual <= WITNESS
-
-    def incumbent(self) -> Array:
-        assert self.point is not None
-        return self._margin * self.point / np.where(self._is_coef, 1.0, self._lever or 1.0)
-
-    def planes(self) -> tuple[Array, Array]:
-        """The best coefficients and intercepts, scaled so that the least lead is 1."""
-        assert self.point is not None
-        return self.hinges.planes(self.point / (self._margin if self.separable else 1.0))
-
-    def first_cuts(self, count: int) -> Cuts:
-        return self._first
-
-    def scan(self, x: Array, count: int) -> Cuts:
-        hinges, K = self.hinges, self.hinges.n_classes
-        point = hinges.centered(np.where(self._is_coef, x, x * self._lever))
-        length = norm(point[self._is_coef])
+    def separate(
+        self, x: Array, count: int, held: Array = NO_KEYS, support: Support | None = None
+    ) -> tuple[Incumbent, Cuts]:
+        hinges, K, is_coef = self.hinges, self.hinges.n_classes, self._is_coef
+        point = hinges.centered(np.where(is_coef, x, x * self._scaling))
+        length = norm(point[is_coef])
         point /= length or 1.0
         worst = find_worst(self.rows, partial(_shortfalls, hinges, point), count)
         cuts = self._cuts(worst.block, hinges.leads(point, worst.block).argmin(axis=1))
@@ -120,63 +86,87 @@ class JointMargin(Separation):
         if hinges.fit_intercept:
             change = best_intercepts(leads)
             leads = leads + (change[:, None] - change)
-            point[~self._is_coef] += change  # whose mean is 0
+            point[~is_coef] += change  # whose mean is 0
         margin = float(leads.min()) if length else -math.inf
-        # The margin is flat at its peak, where rounding cannot tell apart points that differ in
-        # half their digits. The later one is the more exact, up to what its solve let through.
-        doubt = self._unit * min(SOLVE_SLACK * self._primal_rounding, 1e-12 * self.lower)
-        if self.point is None or margin > self._margin - doubt:
-            self._margin, self.point = margin, point
-            self.lower = max(margin, 0.0) / self._unit
-            nearest = column_extents(cuts.slopes[[worst.values.argmax()]])
-            extents = np.where(self._is_coef, np.maximum(nearest, self._extents), 1.0)
-            terms = (extents * np.maximum(sizes, np.abs(point))).reshape(K, -1).sum(axis=1)
-            self._primal_rounding = 4 * EPSILON * float(terms.max()) / self._unit
-            self.rounding = self._primal_rounding + self._dual_rounding
-        return cuts
+        nearest = column_extents(cuts.slopes[[worst.values.argmax()]])
+        extents = np.where(is_coef, np.maximum(nearest, (support or self._even).extents), 1.0)
+        terms = (extents * np.maximum(sizes, np.abs(point))).reshape(K, -1).sum(axis=1)
+        rounding = LEAD_ROUNDING * float(terms.max())
+        shifted = float((sizes.reshape(K, -1)[:, :-1] @ np.abs(hinges.frame.shift)).max())
+        incumbent = Incumbent(
+            margin / self._unit,
+            rounding / self._unit,
+            np.column_stack(hinges.planes(point / (margin if margin > rounding else 1.0))),
+            max(margin, 0.0) * point / np.where(is_coef, 1.0, self._scaling or 1.0),
+            output_rounding=math.sqrt(2) * SUM_ROUNDING * shifted,
+        )
+        return incumbent, cuts
 
-    def certify_cuts(self, support: Cuts, weights: Array) -> None:
+    def certify(self, combination: Combination, incumbent: Incumbent | None) -> DualBound:
+        slope, noise = combination.slope * self._is_coef, self._noise(self._even)
+        return self._bound(combination, distance(slope, noise))
+
+    def certify_cuts(self, support: Support, incumbent: Incumbent | None) -> DualBound:
+        support, is_coef = self._balanced(support), self._is_coef
+        combination, noise = support.combination(), self._noise(support)
+        slope, K = combination.slope * is_coef, self.hinges.n_classes
+        long = np.tile(long_columns(slope, noise).reshape(K, -1).all(axis=0), K)
+        if not long.any():
+            return self._bound(combination, distance(slope, noise))
+        # The classes must stay balanced too. The last class's equations follow from the others.
+        equations = (long | ~is_coef) & (support.extents > 0)
+        equations.reshape(K, -1)[-1] = False
+        apart = without_long_columns(slope, noise, support, equations, is_coef & ~long)
+        return self._bound(combination, apart)
+
+    def coordinates(self, point: Array) -> Array | None:
+        if point.shape != (self.hinges.n_classes, self.rows.n_features + 1):
+            return None
+        frame, planes = self.hinges.frame, point / (norm(point[:, :-1]) or 1.0)
+        intercepts = (planes[:, -1] + planes[:, :-1] @ frame.shift) * frame.unit
+        return np.c_[planes[:, :-1], intercepts / (self._scaling or math.inf)].ravel()
+
+    def diagnose(self, bounds: Bounds) -> str:
+        extents = self._even.extents.reshape(self.hinges.n_classes, -1)[:, :-1].max(axis=0)
+        return diagnose_margin(bounds, self.hinges.frame.shift, extents)
+
+    def keyed(self, certificate: Certificate) -> Certificate:
         K = self.hinges.n_classes
-        self._extents = column_extents(support.slopes)
+        keys = (certificate.ids[:, None] * K + np.arange(K)).ravel()  # one of which is right
+        return Certificate(keys, np.repeat(certificate.weights, K))
+
+    def _balanced(self, support: Support) -> Support:
+        """Weights near these under which each class gives as much as it takes."""
+        cuts, weights, K = support.cuts, support.weights, self.hinges.n_classes
         if self.hinges.fit_intercept:
-            pairs = np.array([self._pairs[key] for key in support.keys.tolist()])
-            flows = np.bincount(pairs, weights, K * K).reshape(K, K)
-            weights = weights * balance(flows).ravel()[pairs]
-            support, weights = support.select(weights > 0), weights[weights > 0]
-        if not len(support):
-            support, weights = self._cycle, np.ones(K)
-        super().certify_cuts(support, weights / weights.sum())
+            ids, labels = np.divmod(cuts.keys, K)
+            pairs = labels * K + (labels + 1 + ids % (K - 1)) % K
+            sums = np.bincount(pairs, weights, K * K).reshape(K, K)
+            weights = weights * balance(sums).ravel()[pairs]
+        return Support(cuts, weights / weights.sum()) if weights.any() else self._cycle
 
-    def certify(self, keys: Array, weights: Array, slope: Array, offset: float) -> None:
+    def _noise(self, support: Support) -> Array:
         K = self.hinges.n_classes
-        slope = np.abs(slope.reshape(K, -1)[:, :-1])
-        noise = 4 * EPSILON * self._extents.reshape(K, -1)[:, :-1].max(axis=0)
-        distance, residual = norm(slope), float((slope / np.maximum(noise, 1e-300)).max())
-        better = distance / self._unit <= self.upper * (1 + 1e-14)
-        if not self.separable and min(residual, self._residual) <= ROUNDING_SLACK:
-            better = residual < self._residual
-        if better:
-            self.upper, self._residual = distance / self._unit, residual
-            self.certificate = Certificate(keys, weights)
-            self._dual_rounding = (norm(slope + noise) - distance) / self._unit
-            self.rounding = self._primal_rounding + self._dual_rounding
+        extents = np.tile(support.extents.reshape(K, -1).max(axis=0), K)
+        return LEAD_ROUNDING * extents * self._is_coef
 
-    def exact_model(self, monitor: Monitor) -> WorkingSet:
-        return FreeInterceptSet(self, monitor)
+    def _bound(self, combination: Combination, apart: Distance) -> DualBound:
+        certificate = Certificate(combination.keys // self.hinges.n_classes, combination.weights)
+        value, rounding = apart.value / self._unit, apart.rounding / self._unit
+        return DualBound(value, rounding, certificate, apart.residual)
 
     def _cuts(self, block: Block, terms: Array) -> Cuts:
         """Minus the lead of each row over one rival."""
         hinges, K, n = self.hinges, self.hinges.n_classes, len(block)
         labels = hinges.labels(block)
-        rivals, keys = (labels + 1 + terms) % K, block.ids * (K - 1) + terms
-        self._pairs.update(zip(keys.tolist(), (labels * K + rivals).tolist(), strict=True))
+        rivals, keys = (labels + 1 + terms) % K, (block.ids * (K - 1) + terms) * K + labels
         points = block.matrix(hinges.frame.shift, hinges.frame.unit)
-        lever, width = np.full((n, 1), self._lever), points.shape[1] + 1
+        ones, width = np.full((n, 1), self._scaling), points.shape[1] + 1
         if not block.sparse and K <= DENSE_CLASSES:
-            points, slopes = np.hstack([points, lever]), np.zeros((n, K, width))
+            points, slopes = np.hstack([points, ones]), np.zeros((n, K, width))
             slopes[np.arange(n), labels], slopes[np.arange(n), rivals] = -points, points
             return Cuts.in_one_group(keys, slopes.reshape(n, -1), np.zeros(n))
-        points = sp.hstack([sp.coo_array(points), sp.coo_array(lever)], format="coo")
+        points = sp.hstack([sp.coo_array(points), sp.coo_array(ones)], format="coo")
         row, data = points.row, np.concatenate([-points.data, points.data])
         columns = np.concatenate([side[row] * width + points.col for side in (labels, rivals)])
         slopes = sp.csr_array((data, (np.tile(row, 2), columns)), shape=(n, K * width))

@@ -8,15 +8,14 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..budget import Monitor
 from ..data import Block, Rows, find_worst
 from ..data.arrays import EPSILON, Array, norm, squared_norms
 from ..data.whitening import Whitening
 from ..domain import Ball
 from ..exact.sqp import Batch, Sampled, Smooth, SmoothModel, Tangents
 from ..exact.sqp.ties import least_norm
-from ..exact.tie_break import tie_allowance
-from ..protocols import ROUNDING_SLACK, Certificate
+from ..legacy import ROUNDING_SLACK, Monitor, tie_allowance
+from ..protocols import Certificate
 
 # The loss of each row of a block, given its shifted predictions with a column for each target.
 BlockLoss: TypeAlias = Callable[[Block, Array], Array]

@@ -8,17 +8,16 @@ from functools import partial
 
 import numpy as np
 
-from ..budget import Monitor
+from ..cuts import Cuts
 from ..data import Block, Frame, Rows, Side, add_parts
 from ..data.arrays import EPSILON, Array
 from ..data.frame import reject_non_finite
 from ..data.tail import SLACK, Band, Tail, find_tail, weights_of
 from ..domain import Ball
-from ..exact import Cuts, WorkingSet
 from ..exact.band import Banded, BandedSet, fill, solve_band
+from ..legacy import EnclosingBall, Monitor, WorkingSet
 from ..protocols import Certificate, Prox
 from ..qp import Interrupt
-from .ball import EnclosingBall
 
 BAND_ROWS = (512, 4096)  # the fewest and the most rows that a band has room for at first
 BAND_ENTRIES = 2**22

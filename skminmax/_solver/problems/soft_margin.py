@@ -9,7 +9,6 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..budget import Monitor
 from ..data import Block, Frame, Rows, add_parts
 from ..data.arrays import EPSILON, Array, norm
 from ..data.frame import reject_non_finite
@@ -17,6 +16,7 @@ from ..data.rows import T
 from ..data.tail import weights_of
 from ..domain import Ball
 from ..exact.newton import Expansion, Newton, PassAbandoned, PiecewiseQuadratic, Reduced
+from ..legacy import Monitor
 from ..protocols import Certificate
 from ..qp import Interrupt
 from .hinges import Hinges, balance

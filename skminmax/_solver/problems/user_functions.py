@@ -5,12 +5,12 @@ import time
 
 import numpy as np
 
-from ..budget import Monitor
 from ..data.arrays import EPSILON, Array, norm, unit_for
 from ..data.rows import spread
 from ..data.worst import largest
 from ..domain import Ball, Domain, Simplex
 from ..exact.sqp import Batch, Sampled, Smooth, SmoothModel, Tangents
+from ..legacy import Monitor
 from ..protocols import Certificate
 from .evaluations import Ledger
 

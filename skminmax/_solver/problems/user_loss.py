@@ -13,7 +13,7 @@ from ..data.arrays import EPSILON, Array, norm
 from ..data.whitening import Whitening
 from ..domain import Ball
 from ..exact.sqp import Batch, Bundle, Tangents
-from ..protocols import ROUNDING_SLACK
+from ..legacy import ROUNDING_SLACK
 from .linear_model import BlockLoss, LinearModel, whitened
 from .loss import Loss
 

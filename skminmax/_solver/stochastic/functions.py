@@ -9,6 +9,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from ..bounds import DualBound, Incumbent
+from ..cuts import Combination
 from ..data import Block
 from ..data.arrays import Array, Matrix, scale_rows
 from ..data.frame import reject_non_finite
@@ -75,8 +77,10 @@ class Functions(ABC):
         """The functions' tangents at `x`, and the slot of each position among them."""
 
     @abstractmethod
-    def certify(self, keys: Array, weights: Array, x: Array, tolerance: float) -> None:
-        """Offer dual weights to the problem. `x` is near their sum's minimiser."""
+    def certify(
+        self, keys: Array, weights: Array, x: Array, tolerance: float, incumbent: Incumbent | None
+    ) -> DualBound | None:
+        """The bound that these weights prove. `x` is near their sum's minimiser."""
 
     def count(self, rows: float) -> None:  # noqa: B027
         """Add rows that were read to the problem's passes."""
@@ -162,7 +166,9 @@ class LinearFunctions(Functions):
             slots = self._slots[positions]
         return self._pooled, slots
 
-    def certify(self, keys: Array, weights: Array, x: Array, tolerance: float) -> None:
+    def certify(
+        self, keys: Array, weights: Array, x: Array, tolerance: float, incumbent: Incumbent | None
+    ) -> DualBound | None:
         # The slope is summed afresh from the rows, so no bound rests on the walk's own sums.
         form = self._form
         positions, negative = np.divmod(keys, 2) if self.two_sided else (keys, 0)
@@ -173,9 +179,10 @@ class LinearFunctions(Functions):
             slope = np.append(slope, scaled.sum())[: len(form.basis)] @ form.basis
         ids = form.block.ids[positions]
         offset = float(signed @ form.offsets[positions])
-        form.certifier.certify(
-            2 * ids + negative if self.two_sided else ids, weights, slope, offset
-        )
+        keys = 2 * ids + negative if self.two_sided else ids
+        if hasattr(form.certifier, "concede"):  # legacy
+            return form.certifier.certify(keys, weights, slope, offset)
+        return form.certifier.certify(Combination(keys, weights, slope, offset), incumbent)
 
     def count(self, rows: float) -> None:
         if self._form.rows is not None:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..budget import Monitor
+from ..budget import Budget
 from ..data.arrays import EPSILON, Array
 from ..data.rows import spread
 from ..framework import Answer, Call, Oracle, Stage
@@ -48,20 +48,21 @@ STALL_FACTOR = 100.0
 class StochasticOracle(Oracle):
     """Answers a call by mirror descent on the softmax, with the least damping that will do."""
 
-    def __init__(self, problem: Problem, monitor: Monitor) -> None:
-        self._problem, self._monitor = problem, monitor
-        form, settings = problem.sampled_form(), monitor.settings
+    def __init__(self, problem: Problem, budget: Budget) -> None:
+        self._problem, self._budget = problem, budget
+        form, settings = problem.sampled_form(), budget.settings
+        budget.bounds.offer(problem.first_incumbent)
         curvature = form.curvature if isinstance(form, LinearForm) else 0.0
         self.geometry = geometry_of(form.domain, curvature, settings.eps)
         self.functions: Functions
         if isinstance(form, LinearForm):
             self.functions = LinearFunctions(form)
         else:
-            self.functions = SmoothFunctions(form, self.geometry, monitor.interrupted)
+            self.functions = SmoothFunctions(form, self.geometry, budget.interrupted)
         rng = np.random.default_rng(settings.seed)
         self.maintenance = self._maintenance(rng)
         self.sampler = SoftmaxSampler(self.maintenance, rng)
-        self._prover = Prover(self.maintenance, monitor)
+        self._prover = Prover(self.maintenance, problem, budget)
         self._lipschitz = self._first_lipschitz()  # G: the root mean square of a step's gradient
         self._radius = self.geometry.radius  # R, which restarts shrink
         self._first_weight = 1.0
@@ -73,7 +74,7 @@ class StochasticOracle(Oracle):
     def stages(self) -> Iterator[Stage]:
         # A domain of one point still gets dual weights, from a walk that stays where it is.
         self._radius = self._radius or EPSILON
-        r = self._monitor.settings.r or self._auto_radius()
+        r = self._budget.settings.r or self._auto_radius()
         # A few rows can miss a long one, and a first weight that is too large costs its square.
         scale = self.functions.scale
         variation = self._problem.variation if scale is None else scale / 2
@@ -99,11 +100,11 @@ class StochasticOracle(Oracle):
         return descent.answer
 
     def review(self, point: Array, weight: float) -> bool:
-        monitor = self._monitor
+        budget = self._budget
         stalled = self._steps_left < 0 or weight * EPSILON > self._first_weight
         # The values are maintained at the last query point, which is as good as the damped one.
-        self._prover.review(self._last_query, self.sampler.draws, stalled or bool(monitor.capped()))
-        monitor.record()
+        self._prover.review(self._last_query, self.sampler.draws, stalled or bool(budget.capped()))
+        budget.record()
         return not stalled and not (self.functions.restarts and self._shrink())
 
     def counts(self) -> dict[str, float]:
@@ -118,7 +119,7 @@ class StochasticOracle(Oracle):
 
     @property
     def _steps_left(self) -> float:
-        return max(STALL_STEPS, STALL_FACTOR / max(self._monitor.eps, EPSILON) ** 4) - self._steps
+        return max(STALL_STEPS, STALL_FACTOR / max(self._budget.eps, EPSILON) ** 4) - self._steps
 
     def _auto_radius(self) -> float:
         """The paper's r = eps * sqrt(d), within the limits that served best in practice.
@@ -126,13 +127,13 @@ class StochasticOracle(Oracle):
         The paper's eps is a fraction of G R. Where the function varies by much less, as whitened
         residuals do, ours asks for more. Maintenance then dominates, and a smaller ball saves it.
         """
-        r = np.clip(2 * self._monitor.eps * math.sqrt(self.functions.dimension), *AUTO_RADII)
+        r = np.clip(2 * self._budget.eps * math.sqrt(self.functions.dimension), *AUTO_RADII)
         share = 1.5 * self._problem.variation / (self._lipschitz * self._radius)
         return max(float(r) * min(1.0, share), SMALLEST_AUTO_RADIUS)
 
     def _search(self, call: Call) -> Descent:
         """Search for lambda: 1 if that stays in the ball, or else one that moves far within it."""
-        maintenance, stop = self.maintenance, self._monitor.interrupted
+        maintenance, stop = self.maintenance, self._budget.interrupted
         maintenance.lipschitz = self._lipschitz
         maintenance.query(call.blend(call.center))
         levels, version = maintenance.levels, self.functions.version
@@ -161,7 +162,7 @@ class StochasticOracle(Oracle):
         needed = max(FEWEST_STEPS, noise)
         needed = max(needed, min(bend, CURVED_STEPS * needed))
         steps = math.ceil(min(needed, max(FEWEST_STEPS, self._steps_left + 1), 2.0**60))
-        descent = mirror_descent(self.sampler, call, damping, steps, self._monitor.interrupted)
+        descent = mirror_descent(self.sampler, call, damping, steps, self._budget.interrupted)
         self._steps += descent.steps
         self._descents += 1
         self._lipschitz = max(math.sqrt(descent.squares / descent.steps), 0.7 * self._lipschitz)
@@ -171,7 +172,7 @@ class StochasticOracle(Oracle):
         """Restart if strong convexity puts the minimiser within half the stage's radius."""
         prover, curvature = self._prover, float(np.min(self.functions.curvature))
         goal = curvature * self._radius**2 / 8
-        if prover.upper - prover.lower > goal or self._monitor.proven():
+        if prover.upper - prover.lower > goal or self._budget.bounds.status():
             return False
         prover.audit(self._last_query)
         gap = prover.upper - prover.lower
@@ -182,7 +183,7 @@ class StochasticOracle(Oracle):
         return True
 
     def _maintenance(self, rng: np.random.Generator) -> Maintenance:
-        sketch, stop = self._monitor.settings.sketch, self._monitor.interrupted
+        sketch, stop = self._budget.settings.sketch, self._budget.interrupted
         estimators = Estimators(self.functions, self.geometry, rng, bool(sketch), stop)
         if sketch is False or not estimators.usable:
             return Maintenance(self.functions, self.geometry, None, TYPICAL)

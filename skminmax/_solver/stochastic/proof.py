@@ -9,8 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..budget import Monitor
+from ..budget import Budget
 from ..data.arrays import Array
+from ..protocols import Problem
 from .maintenance import Maintenance
 from .mirror_descent import Descent
 
@@ -61,8 +62,9 @@ class Prover:
         The estimate of the function at the last point, and the best one of its minimum.
     """
 
-    def __init__(self, maintenance: Maintenance, monitor: Monitor) -> None:
-        self._maintenance, self._monitor = maintenance, monitor
+    def __init__(self, maintenance: Maintenance, problem: Problem, budget: Budget) -> None:
+        self._evaluate = problem.evaluate
+        self._maintenance, self._budget = maintenance, budget
         self._functions, self._geometry = maintenance.functions, maintenance.geometry
         self._mixtures: list[Mixture] = []
         self._first_step = 0.0
@@ -70,7 +72,7 @@ class Prover:
         self.upper, self.lower = math.inf, -math.inf
         self._evaluated = math.inf  # the best estimate at a point that the problem has seen
         # The estimated gap at which the problem's is expected to be eps.
-        self._target = monitor.eps * (self._functions.scale or math.inf)
+        self._target = budget.eps * (self._functions.scale or math.inf)
         self._draws = 0
         self._audited: Array | None = None
 
@@ -95,7 +97,7 @@ class Prover:
 
     def review(self, x: Array, draws: int, last: bool) -> None:
         """Estimate the function at `x`, and renew the problem's bounds if that is due."""
-        functions, monitor = self._functions, self._monitor
+        functions, budget = self._functions, self._budget
         best = self._estimate(x)
         promising = self._width <= self._target
         cheap = functions.n_rows * functions.row_length <= FREE_PASS
@@ -104,14 +106,14 @@ class Prover:
             return
         self._draws = draws
         self._prove(best)
-        if last or monitor.proven():
+        if last or budget.bounds.status():
             return
         if self._target < math.inf:
             self.audit(x)
         self._evaluated = min(self._evaluated, self.upper)
         # The problem's gap is about proportional to the estimated one, whatever its units are.
-        gap = monitor.problem.gap
-        self._target = self._width * (monitor.eps / gap if monitor.eps < gap < math.inf else 0.5)
+        gap = budget.bounds.gap
+        self._target = self._width * (budget.eps / gap if budget.eps < gap < math.inf else 0.5)
 
     def audit(self, x: Array) -> None:
         """Make `upper` exact at `x`, by a pass."""
@@ -135,11 +137,13 @@ class Prover:
         return x
 
     def _prove(self, x: Array) -> None:
+        bounds = self._budget.bounds
         if self._uncertified is not None:
             (keys, weights), self._uncertified = self._uncertified.weights(), None
-            self._functions.certify(keys, self._normalized(keys, weights), x, self._width / 8)
-        if not self._monitor.proven():
-            self._monitor.problem.evaluate(x)
+            weights, incumbent = self._normalized(keys, weights), bounds.incumbent
+            bounds.offer(self._functions.certify(keys, weights, x, self._width / 8, incumbent))
+        if not bounds.status():
+            bounds.offer(self._evaluate(x))
 
     def _normalized(self, keys: Array, weights: Array) -> Array:
         groups = self._functions.groups

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..bounds import DualBound, Incumbent
 from ..data import Block
 from ..data.arrays import Array, Matrix
 from ..data.memory import require_memory
@@ -62,8 +63,11 @@ class SmoothFunctions(Functions):
         gradients = np.ascontiguousarray(gradients, dtype=np.float64)
         return Tangents(gradients, values - gradients @ x), slots
 
-    def certify(self, keys: Array, weights: Array, x: Array, tolerance: float) -> None:
-        self._form.certify_at(self._minimize_sum(keys, weights, x, tolerance), keys, weights)
+    def certify(
+        self, keys: Array, weights: Array, x: Array, tolerance: float, incumbent: Incumbent | None
+    ) -> DualBound | None:
+        x = self._minimize_sum(keys, weights, x, tolerance)
+        return self._form.certify_at(x, keys, weights, incumbent)
 
     def _linearize(self, x: Array) -> None:
         """Take every tangent at `x`. If time runs out, the rest are put level with the lowest."""

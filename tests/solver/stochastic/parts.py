@@ -3,9 +3,11 @@
 import numpy as np
 import scipy.sparse as sp
 
+from skminmax._solver.bounds import Bounds, Certificate, DualBound, Incumbent, Objective
+from skminmax._solver.budget import Budget
 from skminmax._solver.data import Block, Frame, MemoryRows
 from skminmax._solver.domain import Ball, Simplex
-from skminmax._solver.protocols import Certificate, Certifier, LinearForm, Problem, SmoothForm
+from skminmax._solver.protocols import Certifier, LinearForm, Problem, SmoothForm
 from skminmax._solver.stochastic.estimators import Estimators
 from skminmax._solver.stochastic.functions import LinearFunctions
 from skminmax._solver.stochastic.geometry import geometry_of
@@ -28,36 +30,26 @@ def payoffs(rng, n, d, domain):
 class Plain(Problem):
     """A problem on the unit ball or the simplex, whose gap is additive."""
 
-    variation = data_scale = answer = 1.0
-    is_zero = at_rounding_level = False
+    variation = 1.0
+    objective = Objective(1.0, floor=-np.inf, reference=1.0)
     domain = None
 
     def __init__(self, dimension, domain):
-        super().__init__()
-        self.lower = -np.inf
         self.domain = Ball(np.zeros(dimension), 1.0) if domain == "ball" else Simplex(dimension)
-
-    def is_negligible(self, eps):
-        return False
-
-    def exact_model(self, monitor):
-        raise NotImplementedError
 
     def least(self, slope):
         return -np.linalg.norm(slope) if isinstance(self.domain, Ball) else slope.min()
 
-    def offer_point(self, x, value):
+    def incumbent(self, x, value):
         if isinstance(self.domain, Ball):
             assert np.linalg.norm(x) <= 1 + 1e-9
         else:
             assert x.min() >= 0 and abs(x.sum() - 1) <= 1e-9
-        if value < self.upper:
-            self.upper, self.point = value, x
+        return Incumbent(value, 0.0, x, x)
 
-    def offer_weights(self, keys, weights, bound):
+    def dual_bound(self, keys, weights, bound):
         assert weights.min() > 0 and abs(weights.sum() - 1) <= 1e-12
-        if bound > self.lower:
-            self.lower, self.certificate = bound, Certificate(keys, weights)
+        return DualBound(bound, 0.0, Certificate(keys, weights))
 
 
 class Game(Plain, Certifier):
@@ -73,10 +65,11 @@ class Game(Plain, Certifier):
 
     def evaluate(self, x):
         self.rows.rows_read += self.rows.n_rows
-        self.offer_point(x, (self.A @ x).max())
+        return self.incumbent(x, (self.A @ x).max())
 
-    def certify(self, keys, weights, slope, offset):
-        self.offer_weights(keys, weights, offset + self.least(slope))
+    def certify(self, combination, incumbent):
+        bound = combination.offset + self.least(combination.slope)
+        return self.dual_bound(combination.keys, combination.weights, bound)
 
     def sampled_form(self):
         fields = {"certifier": self, "rows": self.rows, "scale": 1.0}
@@ -102,15 +95,20 @@ class Bowls(Plain, SmoothForm):
         return heights * (moves**2).sum(axis=1) / 2, heights[:, None] * moves
 
     def evaluate(self, x):
-        self.offer_point(x, self.tangents(x, np.arange(self.n_functions))[0].max())
+        return self.incumbent(x, self.tangents(x, np.arange(self.n_functions))[0].max())
 
-    def certify_at(self, x, positions, weights):
+    def certify_at(self, x, positions, weights, incumbent):
         values, gradients = self.tangents(x, positions)
         slope = weights @ gradients
-        self.offer_weights(positions, weights, weights @ values - slope @ x + self.least(slope))
+        return self.dual_bound(positions, weights, weights @ values - slope @ x + self.least(slope))
 
     def sampled_form(self):
         return self
+
+
+def budget_for(problem, settings):
+    bounds = Bounds(problem.objective, settings.eps, approximate=settings.stochastic)
+    return Budget(settings, bounds, lambda: problem.passes)
 
 
 def linear_form(A, domain, **fields):

@@ -319,7 +319,7 @@ def test_a_linearisation_ends_when_time_is_up():
     result = solve(problem, Settings(1e-3, stochastic=True, deadline=time.monotonic()))
     # The one whole pass is that which proves the upper bound.
     assert result.status is Status.MAX_TIME and problem.passes < 1.1
-    assert -np.inf < problem.lower <= problem.upper < np.inf
+    assert -np.inf < result.bounds.lower <= result.bounds.upper < np.inf
 
 
 @pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer signal")

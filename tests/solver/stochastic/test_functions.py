@@ -1,5 +1,7 @@
 """Every storage and every kind of form gives the functions that `LinearForm` defines."""
 
+from dataclasses import astuple
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -68,8 +70,8 @@ def test_values_slopes_and_certificates(storage, basis_rows):
     assert_allclose(functions.few_products(some, columns, entries), expected, atol=1e-12)
 
     weights, signs = np.array([0.2, 0.3, 0.5]), np.array([1, -1, 1])
-    functions.certify(2 * some + (signs < 0), weights, x, 0.0)
-    keys, _, slope, offset = listener.heard
+    functions.certify(2 * some + (signs < 0), weights, x, 0.0, None)
+    keys, _, slope, offset = astuple(listener.heard[0])
     assert_array_equal(keys, 2 * (1000 + index[some]) + (signs < 0))
     assert_allclose(slope, (signs * weights) @ slopes[some], atol=1e-12)
     assert_allclose(offset, (signs * weights) @ offsets[some])

@@ -9,16 +9,15 @@ from scipy.optimize import minimize
 from scipy.special import logsumexp, rel_entr
 
 from skminmax._solver import Settings
-from skminmax._solver.budget import Monitor
 from skminmax._solver.data import Block, MemoryRows
-from skminmax._solver.exact import ExactOracle
+from skminmax._solver.exact.dispatch import exact_oracle
 from skminmax._solver.framework import Answer, Call, Oracle, Stage, iterate
 from skminmax._solver.problems.ball import EnclosingBall
 from skminmax._solver.stochastic import StochasticOracle
 from skminmax._solver.stochastic.mirror_descent import mirror_descent
 from skminmax._solver.stochastic.oracle import SHORT_MOVE
 
-from .parts import DOMAINS, Game, assemble, linear_form, payoffs
+from .parts import DOMAINS, Game, assemble, budget_for, linear_form, payoffs
 
 
 def divergence(domain, center, u):
@@ -94,7 +93,7 @@ def test_query_points_move_only_the_logarithm_of_the_steps(domain):
 
 def stochastic_oracle(A, domain, seed):
     game = Game(A, domain)
-    return StochasticOracle(game, Monitor(game, Settings(0.01, stochastic=True, seed=seed)))
+    return StochasticOracle(game, budget_for(game, Settings(0.01, stochastic=True, seed=seed)))
 
 
 @pytest.mark.parametrize("domain", DOMAINS)
@@ -149,7 +148,7 @@ def test_the_potential_falls_under_the_exact_oracle():
     X = np.vstack([X / np.linalg.norm(X, axis=1).max(), [[3, 0, 0], [-1.5, 0, 0]]])
     ball = EnclosingBall(MemoryRows(Block(X)))
     points = (X - ball.frame.shift) * ball.frame.unit
-    oracle = ExactOracle(ball, Monitor(ball, Settings(eps=1e-14, r=0.01)))
+    oracle = exact_oracle(ball, budget_for(ball, Settings(eps=1e-14, r=0.01)))
     # Steps longer than the oracle's own make it damp some of them.
     assert_potential_falls(
         replace(next(oracle.stages()), growth=0.12),

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...data.arrays import Array
-from ...protocols import Problem, SmoothForm
+from ...legacy import Problem
+from ...protocols import SmoothForm
 
 
 @dataclass(frozen=True)
@@ -132,7 +133,7 @@ class Sampled(SmoothForm):
             )
         return tangents.values, tangents.gradients
 
-    def certify_at(self, x: Array, positions: Array, weights: Array) -> None:
+    def certify_at(self, x: Array, positions: Array, weights: Array, *_: object) -> None:
         keys, value, slope = [], 0.0, np.zeros(len(x))
         size = max(1, 2**20 // max(1, len(x)))
         for first in range(0, len(positions), size):

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from ...budget import Monitor
 from ...data.arrays import Array
 from ...data.memory import require_memory
+from ...legacy import Monitor
 from ...protocols import Model, Prox
 from .functions import Batch, Smooth, Tangents
 from .steps import Descent

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ...budget import Monitor
 from ...data.arrays import EPSILON, Array, norm
+from ...legacy import Monitor
 from ...protocols import Prox
 from .functions import Batch, Smooth, Tangents
 from .hessians import Hessian, KnownHessian, LearnedHessian

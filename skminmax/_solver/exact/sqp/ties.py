@@ -7,8 +7,8 @@ import numpy as np
 from scipy.linalg import null_space, qr, solve_triangular
 
 from ...data.arrays import EPSILON, Array, norm
+from ...legacy import HEAVY
 from ...qp import Interrupt, Program, solve_program
-from ..tie_break import HEAVY
 from .functions import Batch
 
 NEAR = 1e-8  # a loss that turns within this distance of a prediction is at its only minimum

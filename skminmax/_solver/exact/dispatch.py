@@ -1,0 +1,25 @@
+"""Which method serves which structure. Nothing else picks one."""
+
+from ..bounds import Bounds
+from ..budget import Budget
+from ..framework import Oracle
+from ..protocols import Model, Polyhedral, Problem, Separation, Tied
+from ..settings import State
+from .oracle import ExactOracle
+from .separation import SeparationSet
+from .tie_break import TieBreaking
+from .working_set import WorkingSet
+
+
+def exact_oracle(problem: Problem, budget: Budget, start: State | None = None) -> Oracle:
+    return ExactOracle(problem, _model(problem, budget.bounds, budget, start), budget)
+
+
+def _model(problem: Problem, bounds: Bounds, budget: Budget, start: State | None) -> Model:
+    if isinstance(problem, Separation):
+        return SeparationSet(problem, bounds, budget, start)
+    if isinstance(problem, Tied):
+        return TieBreaking(problem, bounds, budget, start)
+    if isinstance(problem, Polyhedral):
+        return WorkingSet(problem, bounds, budget, start)
+    raise TypeError(f"No method serves the structure of {type(problem).__name__}.")
