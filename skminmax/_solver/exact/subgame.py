@@ -10,10 +10,10 @@ from ..data.arrays import EPSILON, Array, Matrix
 from ..data.memory import fits_in_memory
 from ..legacy import Monitor, Problem
 from ..protocols import Model, Prox
-from ..qp.kkt import Conditions
 from ..qp.program import Interrupt
-from ..qp.saddle import factor_entries
 from ..qp.simplex import bounds_from, solve_by_path, solve_by_simplex_pivots, solve_by_steps
+from ..qp.simplex_kkt import Conditions
+from ..qp.simplex_saddle import factor_entries
 
 FIRST_BURST, LONGEST_BURST = 25, 6400  # projected steps between two passes
 PATIENCE = 40  # bursts in which the gap has to fall by a tenth

@@ -67,13 +67,16 @@ cdef class ActiveSet:
     cdef int m, d, g, D, k, room, listed, idle
     cdef double sigma, peak, threshold, tolerance, best_value, least_violation
     cdef int64_t epoch
-    cdef bint fresh, stale
-    cdef readonly long pivots
+    cdef bint fresh, stale, capped
+    cdef double count
 
     def __init__(self, A, b, groups, totals, linear, caps, weights):
         self.A, self.b, self.groups, self.caps, self.weights = A, b, groups, caps, weights
         self.m, self.d = A.shape
         self.g = len(totals)
+        if self.g > 2 or not self.m == len(b) == len(groups) == len(caps) == len(weights):
+            raise ValueError("Expected at most two groups, and one entry for each row.")
+        self.capped = np.isfinite(caps).any()
         self.D = self.d + self.g
         self.room = min(self.m, self.D)
         self.Q, self.R = np.empty((self.room, self.D)), np.empty((self.room, self.room))
@@ -115,6 +118,11 @@ cdef class ActiveSet:
             ended = self.pivot(budget)
         return ended
 
+    def take_count(self):
+        """About how many entries of matrices were read since the last call."""
+        count, self.count = self.count, 0
+        return count
+
     @property
     def point(self):
         return np.array(self.z[:self.d])
@@ -144,7 +152,6 @@ cdef class ActiveSet:
                     self.epoch += 1
                 else:
                     self.refused[j] = self.epoch  # its violation was rounding
-                self.pivots += 1
                 self.idle += 1
                 budget -= 1
         self.locate()
@@ -163,6 +170,8 @@ cdef class ActiveSet:
                 self.append(j, remainder, gain)
                 return
             # Row j is the combination c of the free rows, so it can trade weight with them.
+            if direction > 0 and self.groups[j] < 0 and self.weights[j] == 0 and self.is_implied(j):
+                return
             sign = direction or (1 if gain > 0 and self.groups[j] >= 0 else -1)
             for i in range(self.k):
                 self.c[i] *= -sign
@@ -177,6 +186,20 @@ cdef class ActiveSet:
                     self.move_target(j, -self.caps[j])
                 return
             self.weights[j] += sign * step
+
+    cdef bint is_implied(self, int j) noexcept nogil:
+        """Whether row j, the combination c of the free rows, is as tight as they are.
+
+        Constraints without an interior have such rows. A trade with one would be without end, or
+        ended by rounding alone.
+        """
+        cdef double excess = self.excess(j), terms = self.magnitude(j)
+        cdef int i
+        for i in range(self.k):
+            if self.c[i] != 0:
+                excess -= self.c[i] * self.excess(self.free[i])
+                terms += fabs(self.c[i]) * self.magnitude(self.free[i])
+        return excess <= 4 * self.tolerance * terms
 
     cdef bint settle(self) noexcept nogil:
         """Move to the minimiser over the free rows, dropping those that meet a bound."""
@@ -241,6 +264,7 @@ cdef class ActiveSet:
         cdef double worst, last = INFINITY
         cdef int i, _
         self.clean_outside()
+        self.count += 4.0 * self.k * self.D
         self.solve_levels(&self.beta[0], &self.outside[0] + self.d, self.u)
         memcpy(&self.z[0], &self.outside[0], self.D * sizeof(double))
         gemv(b"N", self.D, self.k, -1, &self.Q[0, 0], &self.t[0], 1, &self.z[0])
@@ -266,6 +290,7 @@ cdef class ActiveSet:
         cdef double violation = 0
         for i in range(self.listed):
             self.values[self.shortlist[i]] = self.excess(self.shortlist[i])
+        self.count += self.listed * (self.d + 32.0)
         best = self.best_listed(&violation)
         if best >= 0 and violation > self.threshold and self.idle <= 50 + 3 * self.k:
             return best
@@ -274,6 +299,7 @@ cdef class ActiveSet:
             self.values[j] += self.b[j] - self.level(j)
             self.shortlist[j] = j
         self.listed = self.m
+        self.count += self.m * (self.d + 16.0)
         best = self.best_listed(&violation)
         self.threshold = violation / 4
         self.watch_progress(violation)
@@ -302,7 +328,7 @@ cdef class ActiveSet:
         value -= dot(self.d, &self.z[0], &self.target[0])
         for i in range(self.g):
             value += self.target[self.d + i] * self.u[i]
-        if self.caps[0] < INFINITY:
+        if self.capped:
             for i in range(self.m):
                 if not self.is_free[i]:
                     value += self.weights[i] * self.b[i]
@@ -361,6 +387,7 @@ cdef class ActiveSet:
         for _ in range(4):
             gemv(b"T", self.D, self.k, 1, &self.Q[0, 0], vector, 0, &self.t[0])
             gemv(b"N", self.D, self.k, -1, &self.Q[0, 0], &self.t[0], 1, vector)
+            self.count += 2.0 * self.k * self.D
             daxpy(&self.k, &one, &self.t[0], &ONE, coordinates, &ONE)
             size, remainder = remainder, length(self.D, vector)
             if remainder > 0.7 * size or remainder == 0 or self.k == self.D:
@@ -409,6 +436,7 @@ cdef class ActiveSet:
         if self.groups[j] >= 0:
             self.members[self.groups[j]] -= 1
         self.k -= 1
+        self.count += (self.k - at) * (2.0 * self.D + 4.0 * self.k)
         for i in range(at, self.k):
             memcpy(&self.R[i, 0], &self.R[i + 1, 0], (i + 2) * sizeof(double))
             self.free[i] = self.free[i + 1]

@@ -15,7 +15,7 @@ from ..exact.subgame import Bilinear, Subgame
 from ..legacy import ROUNDING_SLACK, Certifier, Monitor, Polyhedral, Problem, WorkingSet
 from ..protocols import Certificate, LinearForm
 from ..qp.program import Interrupt
-from ..qp.saddle import times
+from ..qp.simplex_saddle import times
 
 SAMPLE_ENTRIES = 2**12
 

@@ -1,13 +1,19 @@
-"""Coordinate descent: the method for many active rows that are far from dependent."""
+"""Coordinate descent on the dual of a least-distance `Program` without caps.
+
+It is chosen for many active rows that are far from dependent, and where no factor fits in memory.
+See C.-J. Hsieh et al., A dual coordinate descent method for large-scale linear SVM, ICML 2008.
+"""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..data.arrays import EPSILON, Array, multiply, squared_norms
 from ..native.descent import Descent
-from .program import Interrupt, Program, Solution
+from .program import Interrupt, Outcome, Program, Solution
+from .work import Meter, product_work
 
 # Measured on wide dense rows and on sparse text. A fixed order of the rows is several times slower.
 OVER_RELAXATION = 1.4
@@ -16,12 +22,14 @@ PATIENCE = 200  # sweeps in which the largest violation has to halve, at least
 
 
 def solve_by_descent(
-    program: Program, weights: Array, interrupted: Interrupt, accuracy: float, sweeps: float
-) -> tuple[Solution, bool]:
-    """Improve these feasible weights, and say if they reached `accuracy` within so many sweeps.
-
-    The programme must have no caps.
-    """
+    program: Program,
+    weights: Array,
+    interrupted: Interrupt,
+    accuracy: float,
+    sweeps: float,
+    meter: Meter,
+) -> Solution:
+    """Improve these feasible weights until they reach `accuracy`, for at most so many sweeps."""
     slopes, groups, n_groups = program.slopes, program.groups, len(program.totals)
     squares = squared_norms(slopes)
     penalty = PENALTY * float(squares.mean()) or 1.0
@@ -44,6 +52,7 @@ def solve_by_descent(
         else:
             worst = method.dense_sweep(order, slopes)
         done += 1
+        meter.add(2 * product_work(slopes) * len(order) / len(weights))
         idle = np.where(weights > 0, 0, np.minimum(idle + 1, 2))
         sums = np.bincount(groups + 1, weights, n_groups + 1)[1:]
         levels[:-1] += penalty / 2 * (sums - program.totals)
@@ -54,15 +63,15 @@ def solve_by_descent(
             checked = worst
             solution = _solution(program, weights)
             if _gap(program, solution) <= allowed:
-                return solution, True
+                return replace(solution, outcome=Outcome.SOLVED)
         if worst == 0 and not (idle >= 2).any():
             break
-    return _solution(program, weights), False
+    return _solution(program, weights)
 
 
 def _solution(program: Program, weights: Array) -> Solution:
     weights = program.feasible(weights)
-    return Solution(program.point_of(weights), weights, exact=False)
+    return Solution(program.point_of(weights), weights, False, None, Outcome.STOPPED, "descent")
 
 
 def _size(program: Program, weights: Array, point: Array) -> float:

@@ -1,47 +1,144 @@
-"""Which method solves which programme. The thresholds come from measurements."""
+"""Which method solves which programme, by what each supports and by counted work.
+
+With positive curvature, the methods on the dual go first, since they gain most from a warm start.
+They get about as much work as the interior-point method would take, and then hand their progress
+to it. So no programme costs more than a few times what its best method would.
+"""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..data.arrays import Array
 from ..data.memory import fits_in_memory
-from .coordinate_descent import solve_by_descent
-from .gram import most_free_rows, solve_by_gram
-from .pivoting import solve_by_pivots
-from .program import Interrupt, Program, Solution
+from . import coordinate_descent, gram, highs, pivoting
+from .interior import interior_work, least_interior_work, solve_by_interior
+from .least_distance import LeastDistance
+from .program import Interrupt, Outcome, Program, Solution
+from .rays import descent_ray, farkas_ray, violates
+from .work import Meter
 
 GRAM_WIDTH = 64  # on shorter rows, orthogonal pivots cost no more
 DESCENT_ROWS = 400  # with fewer, a factor is cheap
 FACTOR_SPEED = 30  # products per second in a factorisation, over those in a sweep
+MOST_GROUPS = 2  # that the methods on the dual can hold
+PIVOT_SHARE = 1.5  # of the interior-point method's work, that pivots may take first
+LIGHT_SHARE = 1e-6  # of an interior point's weights, which pivots start without
 
 
 def solve_program(
-    program: Program, weights: Array, interrupted: Interrupt, accuracy: float = 0.0
+    program: Program, weights: Array | None, interrupted: Interrupt, accuracy: float = 0.0
 ) -> Solution:
-    """Solve `program`, starting near `weights`, to a relative `accuracy` or better.
+    """Solve `program`, starting near `weights` if given, to a relative `accuracy` or better."""
+    if (
+        np.min(program.curvature) > 0
+        and len(program.totals) <= MOST_GROUPS
+        and program.slopes.shape[0]
+    ):
+        solution = _solve_strictly_convex(program, weights, interrupted, accuracy)
+        doubtful = solution.exact and violates(program, solution.point)
+    else:
+        solution, doubtful = _solve_general(program, interrupted, accuracy), False
+    if (doubtful or solution.outcome is Outcome.STOPPED) and not interrupted():
+        solve = partial(_solve_general, interrupted=interrupted, accuracy=0.0)
+        with suppress(MemoryError):
+            return farkas_ray(program, solve) or descent_ray(program, solve) or solution
+    return solution
 
-    The methods run from the fastest to the surest, and each starts where the last gave up.
-    """
-    weights = program.feasible(weights)
-    m, d = program.slopes.shape
-    if program.caps is not None or d < GRAM_WIDTH:
-        return solve_by_pivots(program, weights, interrupted)
+
+def _solve_general(program: Program, interrupted: Interrupt, accuracy: float) -> Solution:
+    """The interior-point method, and for a linear programme HiGHS where that falls short."""
+    try:
+        solution = solve_by_interior(program, interrupted, accuracy)
+    except MemoryError:
+        if not (highs.supports(program) and sp.issparse(program.slopes)):
+            raise
+        return highs.solve_by_highs(program, interrupted)
+    if solution.outcome is Outcome.SOLVED or not highs.supports(program) or interrupted():
+        return solution
+    vertex = highs.solve_by_highs(program, interrupted)
+    better = vertex if vertex.outcome is Outcome.SOLVED else solution
+    return replace(better, work=solution.work + vertex.work)
+
+
+def _solve_strictly_convex(
+    program: Program, weights: Array | None, interrupted: Interrupt, accuracy: float
+) -> Solution:
+    """The methods run from the fastest to the surest, and each starts where the last gave up."""
+    meter = Meter(least_interior_work(program), lambda: PIVOT_SHARE * interior_work(program))
+    start = None
+    if weights is not None or program.caps is None:  # from afar, each cap takes a pivot
+        weights = np.zeros(len(program.offsets)) if weights is None else weights
+        solution = _on_dual(program, weights, interrupted, accuracy, meter)
+        if solution.outcome is Outcome.SOLVED or interrupted():
+            return replace(solution, work=meter.spent)
+        if not math.isfinite(interior_work(program)):
+            return replace(solution, work=meter.spent)
+        start = solution.point, solution.weights
+    # Callers tell the active rows by their weights, so a loose accuracy is not passed on.
+    solution = solve_by_interior(program, interrupted, 0.0, start)
+    spent = meter.spent + solution.work
+    enough = solution.exact or (accuracy > 0 and solution.outcome is Outcome.SOLVED)
+    if not (enough or interrupted()) and pivoting.keeps_size(program):
+        # Normal equations square the condition number, and orthogonal pivots do not.
+        meter = Meter()
+        weights = _without_lightest(program, solution)
+        solution = _on_dual(program, weights, interrupted, 0.0, meter, only_pivots=True)
+        spent += meter.spent
+    return replace(solution, work=spent)
+
+
+def _on_dual(
+    program: Program,
+    weights: Array,
+    interrupted: Interrupt,
+    accuracy: float,
+    meter: Meter,
+    only_pivots: bool = False,
+) -> Solution:
+    """Descent, block pivots and orthogonal pivots, as far as they apply and `meter` allows."""
+    if not program.is_least_distance:
+        form = LeastDistance(program)
+        weights = form.weights(program.feasible(weights))
+        return form.solution(
+            _on_dual(form.program, weights, interrupted, accuracy, meter, only_pivots)
+        )
     sparse = sp.issparse(program.slopes)
-    if not sparse:
-        program = replace(program, slopes=np.ascontiguousarray(program.slopes))
-    entries = program.slopes.nnz if sparse else m * d
-    has_room = fits_in_memory(2 * most_free_rows(program, weights) ** 2)
-    if not has_room or (accuracy > 0 and m >= DESCENT_ROWS and m < min(d, entries) / 1.1):
-        # Sweeps get about as much time as a factor would take, so no choice costs much.
-        sweeps = (m * entries + m**3) / (FACTOR_SPEED * max(entries, 1)) if has_room else math.inf
-        solution, reached = solve_by_descent(program, weights, interrupted, accuracy, sweeps)
-        if reached or not has_room or interrupted():
+    slopes = program.slopes if sparse else np.ascontiguousarray(program.slopes)
+    program = replace(program, slopes=slopes, groups=program.groups.astype(np.int8, copy=False))
+    weights = program.feasible(weights)
+    m, d = slopes.shape
+    if gram.supports(program) and d >= GRAM_WIDTH and not only_pivots:
+        entries = program.slopes.nnz if sparse else m * d
+        has_room = fits_in_memory(2 * gram.most_free_rows(program, weights) ** 2)
+        if not has_room or (accuracy > 0 and m >= DESCENT_ROWS and m < min(d, entries) / 1.1):
+            # Sweeps get about as much time as a factor would take, so no choice costs much.
+            sweeps = (m * entries + m**3) / (FACTOR_SPEED * max(entries, 1))
+            solution = coordinate_descent.solve_by_descent(
+                program, weights, interrupted, accuracy, sweeps if has_room else math.inf, meter
+            )
+            if solution.outcome is Outcome.SOLVED or not has_room or interrupted():
+                return solution
+            weights = solution.weights
+        solution = gram.solve_by_gram(program, weights, interrupted, meter)
+        if solution.exact or interrupted() or meter.is_exhausted:
             return solution
         weights = solution.weights
-    solution = solve_by_gram(program, weights, interrupted)
-    if solution.exact or interrupted():
-        return solution
-    return solve_by_pivots(program, solution.weights, interrupted)
+    if not pivoting.keeps_size(program):
+        return Solution(program.point_of(weights), weights, False, outcome=Outcome.STOPPED)
+    return pivoting.solve_by_pivots(program, weights, interrupted, meter)
+
+
+def _without_lightest(program: Program, solution: Solution) -> Array:
+    """The weights without those that add up to `LIGHT_SHARE` of all, or none if they diverged."""
+    weights = solution.weights.copy()
+    if solution.outcome is not Outcome.SOLVED:
+        weights[program.groups < 0] = 0.0
+    sizes = np.abs(weights)
+    order = np.argsort(sizes)
+    weights[order[np.cumsum(sizes[order]) <= LIGHT_SHARE * sizes.sum()]] = 0.0
+    return weights

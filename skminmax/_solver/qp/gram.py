@@ -1,4 +1,8 @@
-"""Block pivots on the Gram matrix: the fast method for long rows that are not nearly dependent."""
+"""Block pivots on the Gram matrix of a least-distance `Program` without caps.
+
+This is the fast method for long rows that are not nearly dependent: an active-set method on the
+dual, as in P. Wolfe, Finding the nearest point in a polytope, Math. Program. 11, 1976.
+"""
 
 import numpy as np
 
@@ -13,10 +17,15 @@ from ..data.arrays import (
     squared_norms,
 )
 from ..native.gram import GramSet
-from .program import Interrupt, Program, Solution
+from .program import Interrupt, Outcome, Program, Solution
+from .work import CALL, STREAMED, Meter, product_work
 
 REFINEMENTS = 6
 LARGEST_BLOCK = 64
+
+
+def supports(program: Program) -> bool:
+    return program.caps is None
 
 
 def most_free_rows(program: Program, weights: Array) -> int:
@@ -25,11 +34,10 @@ def most_free_rows(program: Program, weights: Array) -> int:
     return min(m, max(d + 2, int(np.count_nonzero(weights))) + LARGEST_BLOCK)
 
 
-def solve_by_gram(program: Program, weights: Array, interrupted: Interrupt) -> Solution:
-    """Improve these feasible weights. The result is `exact` only if the rows themselves say so.
-
-    The programme must have no caps.
-    """
+def solve_by_gram(
+    program: Program, weights: Array, interrupted: Interrupt, meter: Meter
+) -> Solution:
+    """Improve these feasible weights. The result is `exact` only if the rows themselves say so."""
     slopes, offsets = program.slopes, program.offsets
     m, d = slopes.shape
     if program.linear is not None:
@@ -41,17 +49,26 @@ def solve_by_gram(program: Program, weights: Array, interrupted: Interrupt) -> S
     entering = entering[np.argsort(-weights[entering])]  # light rows leave first, and cheaply
     size = 0
     while method.drops <= 40 * m and _admit(method, slopes, entering, interrupted):
-        size += len(entering)
+        size, drops = size + len(entering), method.drops
         if not method.minimize():
             break
+        free, product = size - drops, product_work(slopes)
+        meter.add(len(entering) * free * (product / m / 4 + 2 * free) + 2 * product + 20 * CALL)
+        meter.add((1 + method.drops - drops) * STREAMED * free**2)
         values = multiply(slopes, program.point_of(weights)) + program.offsets
         method.violations(values)
         entering = values.nonzero()[0]
         if not len(entering):
             return _refined(program, method, weights)
+        if meter.is_exhausted:
+            break
         entering = entering[(-values[entering]).argsort()[: _block(size - method.drops, d)]]
+    return _unfinished(program, weights)
+
+
+def _unfinished(program: Program, weights: Array) -> Solution:
     weights = program.feasible(weights)
-    return Solution(program.point_of(weights), weights, exact=False)
+    return Solution(program.point_of(weights), weights, False, None, Outcome.STOPPED, "gram")
 
 
 def _admit(method: GramSet, slopes: Matrix, rows: Array, interrupted: Interrupt) -> bool:
@@ -76,7 +93,7 @@ def _refined(program: Program, method: GramSet, weights: Array) -> Solution:
     """
     rows, groups, n_groups = method.rows, program.groups, len(program.totals)
     if not len(rows):
-        return Solution(program.point_of(weights), weights, exact=False)
+        return _unfinished(program, weights)
     start, weights = weights, program.feasible(weights)
     point = program.point_of(weights)
     extents = column_extents(program.slopes, rows)
@@ -96,7 +113,9 @@ def _refined(program: Program, method: GramSet, weights: Array) -> Solution:
         size = np.einsum("i,i", extents, np.abs(point)) + np.abs(program.offsets[rows]).max()
         error = np.abs(values[rows]).max()
         if error <= 4 * EPSILON * size:
-            return Solution(point, program.feasible(weights), values.max() <= 8 * EPSILON * size)
+            exact = bool(values.max() <= 8 * EPSILON * size)
+            outcome = Outcome.SOLVED if exact else Outcome.STOPPED
+            return Solution(point, program.feasible(weights), exact, None, outcome, "gram")
         if not error < last / 4:
             break
         last, change = error, values[rows]
@@ -109,5 +128,4 @@ def _refined(program: Program, method: GramSet, weights: Array) -> Solution:
         step = np.zeros(len(weights))
         step[rows] = change
         point = point - combine(step, program.slopes)
-    weights = program.feasible(start)
-    return Solution(program.point_of(weights), weights, exact=False)
+    return _unfinished(program, start)

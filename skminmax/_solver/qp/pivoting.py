@@ -1,4 +1,8 @@
-"""The method of last resort: orthogonal pivots, which solve any programme to rounding level."""
+"""Orthogonal pivots, which solve any least-distance `Program` to rounding level.
+
+They are chosen for short rows, for caps, and for what normal equations cannot resolve. The method
+extends that of D. Goldfarb and A. Idnani, Math. Program. 27, 1983, to groups and caps.
+"""
 
 import numpy as np
 import scipy.sparse as sp
@@ -6,12 +10,26 @@ import scipy.sparse as sp
 from ..data.arrays import Array
 from ..data.memory import require_memory
 from ..native.pivots import ActiveSet
-from .program import Interrupt, Program, Solution
+from .program import Interrupt, Outcome, Program, Solution
+from .work import STREAMED, WORK_PER_POLL, Meter
 
-ENTRIES_PER_POLL = 20_000_000  # of work, between two looks at the clock
+SMALL_COPY = 2**22  # entries of a dense copy of sparse rows, which is never too large
+MOST_PADDING = 8  # entries of a larger copy, for each one that is stored
+BATCH = 64  # pivots between two looks at the meter
 
 
-def solve_by_pivots(program: Program, weights: Array, interrupted: Interrupt) -> Solution:
+def keeps_size(program: Program) -> bool:
+    """Whether the rows are dense, or would take little more memory if they were."""
+    slopes = program.slopes
+    if not sp.issparse(slopes):
+        return True
+    width = np.count_nonzero(np.bincount(slopes.indices))
+    return bool(slopes.shape[0] * width <= max(SMALL_COPY, MOST_PADDING * slopes.nnz))
+
+
+def solve_by_pivots(
+    program: Program, weights: Array, interrupted: Interrupt, meter: Meter
+) -> Solution:
     """Start from these feasible weights, and pivot until no row is violated."""
     slopes = program.slopes
     m, d = slopes.shape
@@ -31,16 +49,22 @@ def solve_by_pivots(program: Program, weights: Array, interrupted: Interrupt) ->
     method = ActiveSet(
         slopes, program.offsets, program.groups, program.totals, linear[columns], caps, weights
     )
-    batch = 1 + ENTRIES_PER_POLL // (m * width)
+    batch = min(BATCH, 1 + int(WORK_PER_POLL / (100 * m * width)))
     for first in range(0, len(order), batch):
-        if first and interrupted():
-            return Solution(program.point_of(weights), weights)
+        if first and (interrupted() or meter.is_exhausted):
+            point = program.point_of(weights)
+            return Solution(point, weights, False, None, Outcome.STOPPED, "pivots")
         method.load(order[first : first + batch])
-    while not method.run(batch) and not interrupted():
-        pass
+        meter.add(STREAMED * method.take_count())
+    while True:
+        ended = method.run(batch)
+        meter.add(STREAMED * method.take_count())
+        if ended or interrupted() or meter.is_exhausted:
+            break
     point = -linear
     point[columns] = method.point
-    return Solution(point, weights)
+    outcome = Outcome.SOLVED if ended else Outcome.STOPPED
+    return Solution(point, weights, ended, None, outcome, "pivots")
 
 
 def _free_rows(program: Program, weights: Array, caps: Array) -> Array:

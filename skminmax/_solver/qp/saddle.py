@@ -1,165 +1,202 @@
-"""The linear system of an interior-point step, solved through its smaller normal matrix.
+"""A programme as a saddle point over a box, scaled to unit size, for the interior-point method."""
 
-All dense work goes through SciPy's BLAS. NumPy has a thread pool of its own, and alternating
-between the two leaves each waiting for the other's threads to go idle.
-"""
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import get_blas_funcs, get_lapack_funcs
-from scipy.linalg.blas import dgemv
 
-from ..data.arrays import Array, Matrix
+from ..data.arrays import EPSILON, Array, Matrix, column_extents, multiply
 from ..data.memory import require_memory
-from .program import Interrupt
+from .cholesky import times
+from .program import Outcome, Program, Solution
 
-FLOPS_PER_POLL = 4e9  # between two looks at the clock
-JITTERS = (0.0, 1e-14, 1e-12, 1e-9, 1e-6)  # added to the diagonal in turn, relative to it
-
-
-def times(matrix: Matrix, vector: Array) -> Array:
-    """``matrix @ vector``, for a sparse or a contiguous matrix."""
-    if not isinstance(matrix, np.ndarray) or matrix.size < 4096:
-        return matrix @ vector
-    if matrix.flags.f_contiguous:
-        return dgemv(1.0, matrix, vector)
-    return dgemv(1.0, matrix.T, vector, trans=1)
+SPARSE_SHARE = 0.15  # of nonzero entries, below which products are faster without the zeros
+SMALL_MATRIX = 2**14  # entries, for which a sparse format costs more than it saves
+SAMPLED_ROWS = 64  # that tell how sparse a dense array is
+TOLERANCE = 4 * EPSILON  # relative to the terms that cancel in a condition
 
 
-def factor_entries(m: int, d: int, sparse: bool) -> float:
-    """How many float64 entries a `Saddle` needs for m rows and d columns."""
-    size = min(m, d) + 2
-    return 3 * size**2 + (0 if sparse else 2.5 * max(m, d) * size)
-
-
+@dataclass(frozen=True)
 class Saddle:
-    """Solves, for a fixed S and for changing positive diagonals H and D,
+    """Minimise over x and maximise over w, each in a box, the Lagrangian
 
-        H z + S.T w - v = a,      sum(z) = c,
-        S z - D w   - u = b,      sum(w) = d,
+        curvature @ x**2 / 2 + c @ x + w @ (matrix @ x - e).
 
-    where u and v are numbers. The system keeps its form if rows and columns trade places, so the
-    longer side is eliminated.
+    Vectors hold the part of x and then that of w, so `constants` is (c, e). The KKT conditions say
+    that each entry of `gradient` is 0, or presses its variable against a bound.
     """
 
-    def __init__(self, S: Matrix, interrupted: Interrupt) -> None:
-        self._transposed = S.shape[0] < S.shape[1]
-        if self._transposed:
-            S = S.T
-        m, width = S.shape
-        size = width + 1
-        sparse = sp.issparse(S)
-        require_memory(factor_entries(m, width, sparse), f"A dense factor of order {size}")
-        if sparse:
-            self._rows = sp.hstack([S, sp.csr_array(np.full((m, 1), -1.0))], format="csr")
-        else:
-            self._rows = np.empty((m, size))
-            self._rows[:, :-1], self._rows[:, -1] = S, -1.0
-        self._sum = np.append(np.ones(width), 0.0)  # takes sum(z) from the unknowns z and u
-        self._interrupted = interrupted
-        self._copies: dict[type, tuple[Array, Array]] = {}
+    matrix: Matrix
+    constants: Array
+    curvature: Array
+    lower: Array
+    upper: Array
 
-    def factor(self, H: Array, D: Array, rough: bool = False) -> bool:
-        """Prepare to solve, in single precision if `rough`, and say whether that succeeded."""
-        if self._transposed:
-            H, D = D, H
-        self._weights = 1 / D
-        self._unit = 1 / self._weights.max()
-        if rough and not sp.issparse(self._rows) and self._factor(H, np.float32, JITTERS[:1]):
-            return True
-        return self._factor(H, np.float64, JITTERS)
+    @property
+    def n(self) -> int:
+        """The length of x."""
+        return int(self.matrix.shape[1])
 
-    def solve(self, a: Array, b: Array, c: float, d: float) -> tuple[Array, float, Array, float]:
-        """The solution z, u, w, v."""
-        if not self._transposed:
-            return self._solve(a, b, c, d)
-        w, v, z, u = self._solve(-b, a, d, -c)
-        return -z, -u, w, v
+    def gradient(self, v: Array) -> Array:
+        """The Lagrangian's gradient in x, and minus that in w."""
+        x, w = v[: self.n], v[self.n :]
+        coupling = np.concatenate([times(self._transposed, w), -times(self.matrix, x)])
+        return coupling + self.constants + self.curvature * v
 
-    def _solve(self, a: Array, b: Array, c: float, d: float) -> tuple[Array, float, Array, float]:
-        y = times(self._rows.T, self._weights * b)
-        y[:-1] += a
-        y[-1] -= d
-        y = self._inverse(y * self._unit)
-        v = (c - y[:-1].sum()) / self._schur
-        y += v * self._response
-        w = self._weights * (times(self._rows, y) - b)
-        return y[:-1], y[-1], w, (v - self._penalty * c) / self._unit
+    def noise(self, v: Array) -> Array:
+        """What rounding can leave in `gradient`."""
+        v, sizes = np.abs(v), abs(self.matrix)
+        coupling = np.concatenate([times(sizes.T, v[self.n :]), times(sizes, v[: self.n])])
+        return TOLERANCE * (coupling + np.abs(self.constants) + self.curvature * v)
 
-    def _factor(self, H: Array, kind: type, jitters: tuple[float, ...]) -> bool:
-        for jitter in jitters:
-            normal = self._normal_matrix(kind)
-            if self._interrupted():
-                return False
-            diagonal = np.einsum("ii->i", normal)
-            # The matrix is definite where the sum is fixed. This makes it so everywhere.
-            own = diagonal[:-1] + (H * self._unit).min()
-            self._penalty = float(own.mean()) / len(own)
-            (syr,) = get_blas_funcs(("syr",), (normal,))
-            syr(self._penalty, self._sum, lower=1, a=normal, overwrite_a=1)
-            diagonal[:-1] += H * self._unit
-            diagonal *= 1 + jitter
-            if self._cholesky(normal):
-                self._lower = normal
-                (self._trsv,) = get_blas_funcs(("trsv",), (normal,))
-                self._response = self._inverse(self._sum)
-                self._schur = self._response[:-1].sum()
-                if 0 < self._schur < np.inf:
-                    return True
+    def sizes(self, v: Array) -> tuple[float, float]:
+        """The largest magnitudes in x and in w."""
+        v = np.abs(v)
+        return float(v[: self.n].max(initial=0.0)), float(v[self.n :].max(initial=0.0))
+
+    def spread(self, for_x: float, for_w: float) -> Array:
+        """A vector with one number in each part."""
+        return np.repeat([for_x, for_w], self.matrix.shape[::-1])
+
+    def restricted(self, free: Array, v: Array) -> Saddle:
+        """The problem in the `free` variables, with the others held at their values in `v`."""
+        if free.all():
+            return self
+        columns, rows = np.flatnonzero(free[: self.n]), np.flatnonzero(free[self.n :])
+        matrix = self.matrix[rows]
+        if len(columns) < self.n:
+            matrix = matrix[:, columns] if sp.issparse(matrix) else matrix.take(columns, axis=1)
+        constants = self.gradient(np.where(free, 0.0, v))[free]
+        return Saddle(matrix, constants, self.curvature[free], self.lower[free], self.upper[free])
+
+    @cached_property
+    def _transposed(self) -> Matrix:
+        return self.matrix.T
+
+
+class Scaled:
+    """The `Saddle` of a programme. Its x is the point and the levels, and its w the weights.
+
+    Columns and rows are scaled by powers of two, which changes no digit.
+    """
+
+    def __init__(self, program: Program) -> None:
+        self._program = program
+        d, g = program.slopes.shape[1], len(program.totals)
+        matrix, columns, rows = _equilibrated(program)
+        linear = np.zeros(d) if program.linear is None else program.linear
+        constants = np.concatenate([linear, program.totals, -program.offsets])
+        curvature = np.zeros(len(constants))
+        curvature[:d] = program.curvature
+        free = np.full(g, np.inf)
+        (lower, upper), (least, caps) = program.point_bounds(), program.weight_bounds()
+        lower, upper = np.concatenate([lower, -free, least]), np.concatenate([upper, free, caps])
+        self._units = units = np.concatenate([columns, rows])
+        self.saddle = Saddle(
+            matrix, constants * units, curvature * units * units, lower / units, upper / units
+        )
+
+    def variables(self, point: Array, weights: Array) -> Array:
+        """The vector for this point and these weights. A level is its group's mean value."""
+        program = self._program
+        values = multiply(program.slopes, point) + program.offsets
+        levels = program.group_sums(weights * values) / program.totals
+        return np.concatenate([point, levels, weights]) / self._units
+
+    def solution(
+        self, v: Array, exact: bool, outcome: Outcome, method: str, work: float
+    ) -> Solution:
+        program, saddle, d = self._program, self.saddle, self._program.slopes.shape[1]
+        v = np.clip(v, saddle.lower, saddle.upper)
+        point, weights = (v * self._units)[:d], (v * self._units)[saddle.n :]
+        solution = Solution(point, program.feasible(weights), exact, None, outcome, method, work)
+        if not program.has_bounds:
+            return solution
+        pressure = -(saddle.gradient(v) / self._units)[:d]
+        lower, upper = program.point_bounds()
+        bound = np.where(pressure > 0, upper, lower)
+        holds = point == bound if exact else np.isfinite(bound)
+        return replace(solution, bound_weights=np.where(holds, pressure, 0.0))
+
+
+def is_sparse(matrix: Matrix, extra_columns: int = 0) -> bool:
+    """Whether a sparse format suits this matrix, with so many more columns of few entries."""
+    m, d = matrix.shape
+    if m * (d + extra_columns) <= SMALL_MATRIX:
         return False
+    if sp.issparse(matrix):
+        stored = matrix.nnz / m
+    else:
+        sample = matrix[np.linspace(0, m - 1, SAMPLED_ROWS).astype(int)]
+        stored = np.count_nonzero(sample) / SAMPLED_ROWS
+    return bool(stored < SPARSE_SHARE * (d + extra_columns))
 
-    def _normal_matrix(self, kind: type) -> Array:
-        """The lower triangle of the weighted rows' Gram matrix, in Fortran order."""
-        roots = np.sqrt(self._weights * self._unit)
-        m, size = self._rows.shape
-        normal: Array = np.zeros((size, size), dtype=kind, order="F")
-        run = max(64, int(FLOPS_PER_POLL / size**2))
-        if sp.issparse(self._rows):
-            # A sparse product is far slower for each operation, so it needs very sparse rows.
-            if 100 * (np.diff(self._rows.indptr).astype(float) ** 2).sum() < m * size**2:
-                scaled = sp.diags_array(roots) @ self._rows
-                return (scaled.T @ scaled).toarray(order="F")
-            run = min(run, 2 * size)
-        elif kind not in self._copies:
-            rows: Array = self._rows.astype(kind, copy=False)
-            self._copies[kind] = rows, np.empty_like(rows[:run])
-        (syrk,) = get_blas_funcs(("syrk",), (normal,))
-        for first in range(0, m, run):
-            if first and self._interrupted():
-                break
-            factors: Array = roots[first : first + run, None].astype(kind)
-            if sp.issparse(self._rows):
-                scaled = self._rows[first : first + run].toarray() * factors
-            else:
-                rows, buffer = self._copies[kind]
-                scaled = np.multiply(rows[first : first + run], factors, out=buffer[: len(factors)])
-            syrk(1.0, scaled.T, beta=1.0, c=normal, lower=1, overwrite_c=1)
-        return normal
 
-    def _cholesky(self, matrix: Array) -> bool:
-        """Factor in place: a large matrix panel by panel, so that it can be interrupted."""
-        (potrf,) = get_lapack_funcs(("potrf",), (matrix,))
-        size = len(matrix)
-        if size**3 <= 6 * FLOPS_PER_POLL:
-            return potrf(matrix, lower=1, clean=0, overwrite_a=1)[1] == 0
-        gemm, trsm = get_blas_funcs(("gemm", "trsm"), (matrix,))
-        width = max(64, int(2 * FLOPS_PER_POLL / size**2))
-        for first in range(0, size, width):
-            last = min(first + width, size)
-            panel = matrix[first:, first:last]
-            if first:
-                panel -= gemm(1.0, matrix[first:, :first], matrix[first:last, :first], trans_b=1)
-            corner, failed = potrf(panel[: last - first], lower=1)
-            if failed or self._interrupted():
-                return False
-            panel[: last - first] = corner
-            if last < size:
-                panel[last - first :] = trsm(
-                    1.0, corner, panel[last - first :], side=1, lower=1, trans_a=1
-                )
-        return True
+def without_zeros(matrix: Matrix) -> Matrix:
+    """The matrix as CSR, which for a dense one is several times faster than SciPy's conversion."""
+    if sp.issparse(matrix):
+        return sp.csr_array(matrix)
+    m, d = matrix.shape
+    at = np.flatnonzero(matrix != 0)
+    rows, columns = np.divmod(at, d)
+    starts = np.searchsorted(rows, np.arange(m + 1))
+    return sp.csr_array((matrix[rows, columns], columns, starts), shape=(m, d))
 
-    def _inverse(self, vector: Array) -> Array:
-        size = np.abs(vector).max() or 1.0  # keeps the vector within the range of float32
-        half = self._trsv(self._lower, vector / size, lower=1)
-        return self._trsv(self._lower, half, lower=1, trans=1).astype(np.float64) * size
+
+def with_levels(program: Program, sparse: bool) -> Matrix:
+    """A new matrix: the slopes, and for each group a column with -1 in its rows."""
+    (m, d), g = program.slopes.shape, len(program.totals)
+    members = np.flatnonzero(program.groups >= 0)
+    if sparse:
+        levels = sp.csr_array((-np.ones(len(members)), (members, program.groups[members])), (m, g))
+        matrix = sp.hstack([without_zeros(program.slopes), levels], format="csr", dtype=np.float64)
+        matrix.sum_duplicates()
+        return sp.csr_array(matrix)
+    require_memory(m * (d + g), f"A subproblem of {m} rows and {d} columns")
+    matrix = np.zeros((m, d + g))
+    matrix[:, :d] = program.slopes.toarray() if sp.issparse(program.slopes) else program.slopes
+    matrix[members, d + program.groups[members].astype(np.intp)] = -1.0
+    return matrix
+
+
+def _equilibrated(program: Program) -> tuple[Matrix, Array, Array]:
+    """`with_levels`, with a largest entry near 1 in each column and row, and the two factors.
+
+    Plain constraints can each have any scale, so they are first brought to that of the groups.
+    """
+    d, plain = program.slopes.shape[1], program.groups < 0
+    matrix = with_levels(program, is_sparse(program.slopes, len(program.totals)))
+    columns, extents = np.ones(matrix.shape[1]), _row_extents(matrix, d)
+    size = extents[~plain].max(initial=0.0) or 1.0
+    rows = _unit_for(np.where(plain, extents, size))
+    columns[d:] = 1 / _unit_for(np.array(size))
+    _scale(matrix, rows, columns)
+    more = _unit_for(column_extents(matrix))
+    _scale(matrix, np.ones(len(rows)), more)
+    return matrix, columns * more, rows
+
+
+def _row_extents(matrix: Matrix, d: int) -> Array:
+    """The largest magnitude in each row, among the first d columns."""
+    if not sp.issparse(matrix):
+        return np.maximum(matrix[:, :d].max(axis=1), -matrix[:, :d].min(axis=1))
+    sizes = np.append(np.abs(matrix.data) * (matrix.indices < d), 0.0)
+    return np.maximum.reduceat(sizes, matrix.indptr[:-1]) * (np.diff(matrix.indptr) > 0)
+
+
+def _scale(matrix: Matrix, rows: Array, columns: Array) -> None:
+    """Scale in place."""
+    if sp.issparse(matrix):
+        matrix.data *= np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices]
+        return
+    for factors in (rows[:, None], columns):
+        if (factors != 1).any():
+            matrix *= factors
+
+
+def _unit_for(sizes: Array) -> Array:
+    """The powers of two that bring these sizes near 1. Their squares do not overflow."""
+    return np.ldexp(1.0, np.clip(-np.frexp(0.75 * sizes)[1], -500, 500))

@@ -11,11 +11,12 @@ from scipy.linalg import get_blas_funcs
 from ..data.arrays import EPSILON, Array, Matrix, norm, squared_norms, to_dense
 from ..data.memory import require_memory
 from ..native.players import Player
-from .interior import Iterate, follow_path
-from .kkt import Conditions, Pair
 from .pivoting import solve_by_pivots
 from .program import Interrupt, Program
-from .saddle import times
+from .simplex_interior import Iterate, follow_path
+from .simplex_kkt import Conditions, Pair
+from .simplex_saddle import times
+from .work import Meter
 
 # Pivots need curvature. They borrow this much around the last point, until the gap is rounding.
 LOANS = (1e-4, 1e-7, 1e-10, 1e-12, 1e-14, 1e-16)
@@ -139,7 +140,7 @@ def solve_by_simplex_pivots(
         offsets = curvature * (times(slopes, center) + constants)
         offsets[-1] = -offsets[-2]
         program = Program(slopes, offsets, groups, np.ones(1))
-        solution = solve_by_pivots(program, program.feasible(duals), interrupted)
+        solution = solve_by_pivots(program, program.feasible(duals), interrupted, Meter())
         if interrupted():
             break
         duals, point = solution.weights, center + solution.point / curvature

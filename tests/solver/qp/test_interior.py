@@ -1,124 +1,175 @@
-"""The interior-point method and its parts, against Clarabel and against dense algebra."""
+"""The methods for the whole of `Program`, on programmes with a planted solution."""
+
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
-from skminmax._solver.native.players import Player
-from skminmax._solver.qp import saddle
-from skminmax._solver.qp.interior import follow_path
-from skminmax._solver.qp.kkt import Conditions
-from skminmax._solver.qp.simplex import project, solve_by_path
+from skminmax._solver.qp import (
+    Cholesky,
+    Outcome,
+    Program,
+    cholesky,
+    dispatch,
+    interior_work,
+    kkt,
+    pivoting,
+    solve_by_highs,
+    solve_by_interior,
+    solve_program,
+)
+from skminmax._solver.qp.normal import SparseNormal
 
-from ...references import dense, quadratic_programme
-from .test_program import never
-
-each_curvature = pytest.mark.parametrize("curvature", [0.0, 1e-3, 5.0])
-
-
-def random_conditions(rng, m, d, curvature, ties=False, container=np.asarray):
-    def draw(*shape):
-        return rng.integers(-1, 2, shape) / 2 if ties else rng.uniform(-0.5, 0.5, shape)
-
-    return Conditions(container(draw(m, d)), draw(m) / 8, draw(d) / 8, curvature)
-
-
-def reference_minimum(conditions):
-    m, d = conditions.slopes.shape
-    simplex = np.r_[-np.eye(d), np.ones((1, d)), -np.ones((1, d))]
-    A = np.block([[dense(conditions.slopes), -np.ones((m, 1))], [simplex, np.zeros((d + 2, 1))]])
-    b = np.r_[-conditions.offsets, np.zeros(d), 1, -1]
-    curvature = np.append(np.full(d, conditions.curvature), 0)
-    return quadratic_programme(curvature, np.append(conditions.linear, 1), A, b)[1]
+from .programs import assert_optimal, never, planted_program
 
 
-def bounds(conditions, point, weights):
-    """What the weights and the point prove, which must be probability vectors."""
-    for strategy in (point, weights):
-        assert strategy.min() >= 0 and abs(strategy.sum() - 1) <= 1e-14
-    A, curvature = dense(conditions.slopes), conditions.curvature
-    upper = (A @ point + conditions.offsets).max() + conditions.linear @ point
-    costs = weights @ A + conditions.linear
-    reply = projection_by_sorting(-costs / curvature) if curvature else costs.argmin()
-    lower = reply @ (costs + curvature / 2 * reply) if curvature else costs[reply]
-    return lower + weights @ conditions.offsets, upper + curvature / 2 * point @ point
+def from_afar(program, interrupted):
+    return solve_program(program, None, interrupted)
 
 
-@each_curvature
-@pytest.mark.parametrize("ties", [False, True])
-@pytest.mark.parametrize("container", [np.asarray, sp.csr_array])
-def test_the_path_reaches_the_minimum_from_any_start(container, ties, curvature):
+@pytest.mark.parametrize("solve", [solve_by_interior, from_afar])
+def test_every_kind_of_programme_is_solved_to_rounding_level(solve):
+    for seed in range(60):
+        program, minimum = planted_program(np.random.default_rng(seed))
+        solution = solve(program, never)
+        assert solution.exact, seed
+        assert_optimal(program, solution, minimum)
+
+
+def test_highs_solves_every_kind_of_linear_programme():
+    for seed in range(20):
+        program, minimum = planted_program(np.random.default_rng(seed), curvature=0.0)
+        assert_optimal(program, solve_by_highs(program, never), minimum, 1e-9)
+
+
+@pytest.mark.parametrize("shape", [(500, 300), (300, 500)])
+def test_sparse_programmes(shape):
+    for seed in range(4):
+        program, minimum = planted_program(np.random.default_rng(seed), None, shape, 0.01)
+        assert_optimal(program, solve_by_interior(program, never), minimum, 1e-8)
+
+
+def test_the_units_of_columns_and_of_constraints_do_not_matter():
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        program, minimum = planted_program(rng)
+        (m, d), (lower, upper) = program.slopes.shape, program.point_bounds()
+        columns = 10.0 ** rng.integers(-6, 7, d)
+        rows = np.where(program.groups < 0, 10.0 ** rng.integers(-6, 7, m), 1.0)
+        scaled = replace(
+            program,
+            slopes=sp.diags_array(rows) @ program.slopes @ sp.diags_array(columns),
+            offsets=rows * program.offsets,
+            linear=columns * program.linear,
+            caps=program.weight_bounds()[1] / rows,
+            curvature=columns**2 * program.curvature,
+            lower=lower / columns,
+            upper=upper / columns,
+        )
+        solution = solve_by_interior(scaled, never)
+        restored = replace(
+            solution,
+            point=np.clip(solution.point * columns, lower, upper),
+            weights=np.clip(solution.weights * rows, *program.weight_bounds()),
+            bound_weights=solution.bound_weights / columns,
+        )
+        assert_optimal(program, restored, minimum, 1e-7)
+
+
+@pytest.mark.parametrize("curvature", [0.0, 1.0])
+def test_a_contradiction_is_proven(curvature):
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        slopes, offsets = rng.standard_normal((9, 4)), rng.standard_normal(9)
+        slopes[0], offsets[0] = -slopes[1:4].sum(axis=0), 0.01 - offsets[1:4].sum()
+        program = Program(slopes, offsets, np.full(9, -1), np.zeros(0), curvature=curvature)
+        program = replace(program, equalities=np.arange(9) == 2, lower=np.full(4, -50.0))
+        ray = from_afar(program, never)
+        assert ray.outcome is Outcome.INFEASIBLE
+        assert np.delete(ray.weights, 2).min() >= 0 >= ray.bound_weights.max()
+        assert_allclose(ray.weights @ slopes + ray.bound_weights, 0, atol=1e-13)
+        assert ray.weights @ offsets - ray.bound_weights @ program.lower > 1e-4
+
+
+def test_a_direction_without_end_is_found():
+    slopes = np.array([[1.0, -1, 0], [-1, -1, 5], [0, 0, 1]])
+    program = Program(slopes, np.ones(3), np.array([0, 0, -1]), np.ones(1), curvature=np.eye(3)[2])
+    ray = from_afar(program, never)
+    assert ray.outcome is Outcome.UNBOUNDED
+    assert ray.point[2] == 0 and (slopes[:2] @ ray.point).max() < 0
+
+
+def test_a_loose_accuracy_saves_work_and_so_does_a_warm_start():
+    program, minimum = planted_program(np.random.default_rng(3), 1.0, (300, 100))
+    tight, loose = (solve_by_interior(program, never, accuracy) for accuracy in (0.0, 0.1))
+    warm = solve_by_interior(program, never, 0.0, (tight.point + 1e-6, tight.weights))
+    assert max(loose.work, warm.work) < tight.work
+    assert_optimal(program, warm, minimum)
+
+
+def test_pivots_hand_on_when_they_stop_paying():
     rng = np.random.default_rng(0)
-    for m, d in [(1, 1), (1, 7), (7, 1), *rng.integers(2, 40, (8, 2))]:
-        conditions = random_conditions(rng, m, d, curvature, ties, container)
-        start = np.eye(d)[0], rng.dirichlet(np.ones(m))
-        point, weights, gap = solve_by_path(conditions, *start, never)
-        lower, upper = bounds(conditions, point, weights)
-        assert upper - lower <= gap + 1e-13
-        assert_allclose([lower, upper], reference_minimum(conditions), rtol=0, atol=1e-9)
+    m, d = 4000, 40
+    hinges = rng.standard_normal((m, d)), rng.standard_normal(m), np.full(m, -1), np.zeros(0)
+    program = Program(*hinges, caps=np.ones(m))
+    solution = solve_program(program, np.zeros(m), never)
+    assert solution.method == "interior" and solution.exact
+    assert solution.work < (2 + dispatch.PIVOT_SHARE) * interior_work(program)
+    assert solve_program(program, solution.weights, never).method == "pivots"
 
 
-@each_curvature
-@pytest.mark.parametrize("m, d", [(200, 80), (80, 200)])
-def test_a_cold_start_ends_on_the_exact_supports(m, d, curvature):
-    conditions = random_conditions(np.random.default_rng(0), m, d, curvature)
-    pair, error = follow_path(conditions, never)
-    assert error == 0
-    assert not (pair.point.all() or pair.weights.all())
-    lower, upper = bounds(conditions, pair.point, pair.weights)
-    assert abs(upper - lower) <= 1e-13
-    assert_allclose(upper, reference_minimum(conditions), rtol=0, atol=1e-9)
+def test_sparse_rows_are_not_made_dense_for_pivots(monkeypatch):
+    program, minimum = planted_program(np.random.default_rng(1), 1.0, (300, 400), 0.01)
+    program = replace(program, caps=program.weight_bounds()[1])
+    monkeypatch.setattr(pivoting, "SMALL_COPY", 0)
+    monkeypatch.delattr(pivoting, "solve_by_pivots")
+    assert_optimal(program, solve_program(program, np.zeros(300), never), minimum, 1e-8)
 
 
-@each_curvature
-@pytest.mark.parametrize("polls", [0, 3])
-def test_an_early_end_leaves_strategies_and_their_true_gap(polls, curvature):
-    conditions = random_conditions(np.random.default_rng(0), 60, 30, curvature)
-    answers = iter([False] * polls)
-    start = np.full(30, 1 / 30), np.full(60, 1 / 60)
-    point, weights, gap = solve_by_path(conditions, *start, lambda: next(answers, True))
-    lower, upper = bounds(conditions, point, weights)
-    assert lower < reference_minimum(conditions) < upper
-    assert_allclose(gap, upper - lower, atol=1e-13)
+def test_highs_takes_a_linear_programme_whose_factor_does_not_fit(monkeypatch):
+    def refuse(*_):
+        raise MemoryError
+
+    program, minimum = planted_program(np.random.default_rng(1), 0.0, (300, 200), 0.02)
+    monkeypatch.setattr(kkt, "require_memory", refuse)
+    solution = from_afar(program, never)
+    assert solution.method == "highs"
+    assert_optimal(program, solution, minimum, 1e-8)
 
 
-@pytest.mark.parametrize("flops", [saddle.FLOPS_PER_POLL, 1e4], ids=["whole", "in panels"])
-@pytest.mark.parametrize("density", [1, 0.3, 0.02])
-@pytest.mark.parametrize("m, d", [(260, 150), (150, 260)])
-def test_saddle_solves_its_system(m, d, density, flops, monkeypatch):
-    monkeypatch.setattr(saddle, "FLOPS_PER_POLL", flops)
-    rng = np.random.default_rng(0)
-    S = rng.standard_normal((m, d)) * (rng.random((m, d)) < density)
-    H, D = rng.uniform(0.1, 10, d), rng.uniform(0.1, 10, m)
-    system = saddle.Saddle(S if density == 1 else sp.csr_array(S), never)
-    assert system.factor(H, D)
-    sides = rng.standard_normal(d), rng.standard_normal(m), *rng.standard_normal(2)
-    z, u, w, v = system.solve(*sides)
-    found = [H * z + S.T @ w - v, S @ z - D * w - u, z.sum(), w.sum()]
-    assert_allclose(np.hstack(found), np.hstack(sides), atol=1e-10)
+@pytest.mark.parametrize("solve", [solve_by_interior, solve_by_highs, from_afar])
+def test_an_interrupted_solve_says_so(solve):
+    program, _ = planted_program(np.random.default_rng(0), 0.0)
+    solution = solve(program, lambda: True)
+    assert solution.outcome is Outcome.STOPPED and not solution.exact
+    assert_allclose(program.group_sums(solution.weights), program.totals)
 
 
-def projection_by_sorting(vector):
-    means = (np.sort(vector)[::-1].cumsum() - 1) / np.arange(1, len(vector) + 1)
-    return np.maximum(vector - means.max(), 0)
+@pytest.mark.parametrize("kind", ["band", "random", "arrow"])
+def test_a_sparse_factor_solves_the_normal_equations(kind):
+    rng, n = np.random.default_rng(0), 700
+    rows = {
+        "band": sp.diags_array([1.0, -2, 3], offsets=[0, 3, 7], shape=(n, n)),
+        "random": sp.random(2 * n, n, 0.004, random_state=0),
+        "arrow": sp.hstack([sp.eye(n, n - 5), rng.standard_normal((n, 5))]),
+    }[kind]
+    rows = sp.csr_array(rows)[:, rng.permutation(n)]
+    weights, shift, right = rng.random(rows.shape[0]), 0.1 + rng.random(n), rng.random(n)
+    normal = SparseNormal.ordered(rows, np.inf)
+    assert normal.entries < (2 if kind == "random" else 0.1) * n**2
+    for _ in range(2):
+        assert normal.factor(weights, shift, 0.0, False, never)
+        x = normal.solve(right)
+        assert_allclose(rows.T @ (weights * (rows @ x)) + shift * x, right, atol=1e-11)
 
 
-@pytest.mark.parametrize("vector", [[5.0], [1, 1, 1], [0, -1, -1e30], np.cos(np.arange(99)) / 9])
-def test_projection_on_the_simplex(vector):
-    vector = np.array(vector, dtype=float)
-    assert_allclose(project(vector), projection_by_sorting(vector), atol=1e-15)
-
-
-def test_a_player_moves_as_its_formula_says():
-    rng = np.random.default_rng(0)
-    state = start = rng.dirichlet(np.ones(30))
-    constants = rng.standard_normal(30)
-    player = Player(start, constants, 0.3, 0.9)
-    for k in range(1, 20):
-        payoffs = rng.standard_normal(30) + 10 * (-1) ** k
-        player.move(payoffs)
-        strategy = projection_by_sorting((state + 0.3 * (payoffs + constants)) * 0.9)
-        reflection = 2 * strategy - state
-        state = reflection + (start - reflection) / (k + 1)
-        assert_allclose([player.strategy, player.state], [strategy, state], atol=1e-13)
+def test_a_factor_by_panels_can_be_interrupted(monkeypatch):
+    monkeypatch.setattr(cholesky, "WORK_PER_POLL", 1e6)
+    rows = np.random.default_rng(0).standard_normal((700, 600))
+    matrix = rows.T @ rows
+    assert_allclose(matrix @ Cholesky.of(matrix.copy(), never).solve(rows[0]), rows[0], atol=1e-10)
+    assert Cholesky.of(matrix.copy(), lambda: True) is None
+    matrix[-1, -1] = 0
+    assert Cholesky.of(matrix, never) is None

@@ -7,10 +7,11 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
-from skminmax._solver.qp import Program, dispatch, solve_program
+from skminmax._solver.qp import Outcome, Program, dispatch, solve_program
 from skminmax._solver.qp.coordinate_descent import solve_by_descent
 from skminmax._solver.qp.gram import solve_by_gram
 from skminmax._solver.qp.pivoting import solve_by_pivots
+from skminmax._solver.qp.work import Meter
 
 from ...references import quadratic_programme
 
@@ -62,7 +63,7 @@ def test_pivots_reach_the_minimum(n_groups, capped, ties):
     rng = np.random.default_rng(0)
     for _ in range(25):
         program, weights = random_program(rng, n_groups, capped, ties)
-        assert_solves(program, solve_by_pivots(program, weights, never))
+        assert_solves(program, solve_by_pivots(program, weights, never, Meter()))
 
 
 def stored_as(program, sparse):
@@ -74,7 +75,7 @@ def stored_as(program, sparse):
 @pytest.mark.parametrize("n_groups", [0, 1, 2])
 def test_block_pivots_reach_the_minimum(n_groups, shape, sparse):
     program, weights = random_program(np.random.default_rng(1), n_groups, shape=shape)
-    solution = solve_by_gram(stored_as(program, sparse), weights, never)
+    solution = solve_by_gram(stored_as(program, sparse), weights, never, Meter())
     assert solution.exact
     assert_solves(program, solution, 1e-7)
 
@@ -86,7 +87,7 @@ def test_what_a_gram_matrix_cannot_resolve_goes_to_orthogonal_pivots():
     slopes += 1e-9 * rng.standard_normal((m, d))
     program = Program(slopes, np.zeros(m), np.zeros(m, dtype=np.int8), np.ones(1))
     start = program.feasible(np.zeros(m))
-    assert not solve_by_gram(program, start, never).exact
+    assert not solve_by_gram(program, start, never, Meter()).exact
     solution = solve_program(program, start, never)
     # The nearest point of the hull: no row is on the near side of its plane.
     square = solution.point @ solution.point
@@ -99,11 +100,11 @@ def test_what_a_gram_matrix_cannot_resolve_goes_to_orthogonal_pivots():
 @pytest.mark.parametrize("n_groups", [0, 1, 2])
 def test_descent_reaches_the_accuracy_that_it_claims(n_groups, accuracy, sparse):
     program, weights = random_program(np.random.default_rng(3), n_groups, shape=(60, 150))
-    solution, reached = solve_by_descent(stored_as(program, sparse), weights, never, accuracy, 1e4)
-    assert reached
+    solution = solve_by_descent(stored_as(program, sparse), weights, never, accuracy, 1e4, Meter())
+    assert solution.outcome is Outcome.SOLVED
     assert_solves(program, solution, 2 * accuracy * abs(reference_minimum(program)) + 1e-8)
 
 
 def test_descent_says_when_it_ran_out_of_sweeps():
     program, weights = random_program(np.random.default_rng(3), 2, shape=(60, 150))
-    assert not solve_by_descent(program, weights, never, 1e-10, 2)[1]
+    assert solve_by_descent(program, weights, never, 1e-10, 2, Meter()).outcome is Outcome.STOPPED

@@ -1,0 +1,166 @@
+# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
+# cython: initializedcheck=False
+"""Sparse Cholesky elimination of ``A.T @ diag(weights) @ A + diag(shift)``, which is never stored.
+
+The factor L is found row by row (T. Davis, Direct Methods for Sparse Linear Systems, 2006, chapter
+4). Only its first `head` columns are kept sparse. The rest fills in, so its Schur complement is
+written to a dense matrix, for LAPACK. A is given both by rows and by columns, with sorted indices.
+"""
+
+import numpy as np
+
+from libc.math cimport sqrt
+from libc.stdint cimport int32_t, int64_t
+
+
+cdef class Elimination:
+    """The pattern and the values of one factor. Call `count`, `reserve`, and then `factor`."""
+
+    cdef const int64_t[::1] row_starts, column_starts
+    cdef const int32_t[::1] row_columns, column_rows
+    cdef const double[::1] row_values, column_values
+    cdef int64_t[::1] starts, ends, cursors
+    cdef int32_t[::1] parent, visited, stack, below
+    cdef double[::1] entries, diagonal, x
+    cdef Py_ssize_t n, head
+
+    def __init__(self, by_rows, by_columns):
+        if max(by_rows.shape) >= 2**31 or by_rows.shape != by_columns.shape:
+            raise ValueError("Expected one matrix, with fewer than 2**31 rows and columns.")
+        self.n = by_rows.shape[1]
+        self.row_starts = by_rows.indptr.astype(np.int64, copy=False)
+        self.row_columns = by_rows.indices.astype(np.int32, copy=False)
+        self.column_starts = by_columns.indptr.astype(np.int64, copy=False)
+        self.column_rows = by_columns.indices.astype(np.int32, copy=False)
+        self.row_values, self.column_values = by_rows.data, by_columns.data
+        self.parent, self.visited, self.stack = np.full((3, self.n), -1, dtype=np.int32)
+
+    def count(self, int64_t limit):
+        """The entries below the diagonal in each column of L, or None if they exceed `limit`."""
+        result = np.zeros(self.n, dtype=np.int64)
+        cdef int64_t[::1] counts = result
+        cdef int64_t at, total = 0
+        cdef int32_t j, k
+        with nogil:
+            for k in range(self.n):
+                self.visited[k] = k
+                # The columns of a row of A lie on one path of the elimination tree.
+                for at in range(self.column_starts[k], self.column_starts[k + 1]):
+                    j = self.row_columns[self.row_starts[self.column_rows[at]]]
+                    while self.visited[j] != k:
+                        if self.parent[j] < 0:
+                            self.parent[j] = k
+                        self.visited[j] = k
+                        counts[j] += 1
+                        total += 1
+                        j = self.parent[j]
+                if total > limit:
+                    break
+        return None if total > limit else result
+
+    def reserve(self, counts):
+        """Make room for the first columns of L, given what `count` found for them."""
+        self.head = len(counts)
+        starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
+        self.starts, self.ends = starts, starts.copy()
+        self.below = np.empty(starts[self.head], dtype=np.int32)
+        self.entries, self.diagonal = np.empty(starts[self.head]), np.empty(self.head)
+
+    def restart(self):
+        """Forget the values of the last factor."""
+        self.ends, self.cursors = np.array(self.starts), np.array(self.row_starts)
+        self.x = np.zeros(self.n)
+        self.visited[:] = -1
+
+    def factor(self, Py_ssize_t first, double budget, const double[::1] weights,
+               const double[::1] shift, double jitter, double[:, :] tail):
+        """Go on from row `first` for about `budget` operations, and return the next row.
+
+        It is -1 if a pivot is not positive. The diagonal is multiplied by ``1 + jitter``, and 1
+        takes the place of 0 there. `tail` gets the lower triangle of the Schur complement.
+        """
+        cdef Py_ssize_t j, k = first
+        cdef double *x = &self.x[0]
+        with nogil:
+            while k < self.n and budget > 0:
+                budget -= self.scatter(k, weights)
+                x[k] = (x[k] + shift[k]) * (1 + jitter) or 1.0
+                budget -= self.eliminate(k)
+                if k < self.head:
+                    if not x[k] > 0:
+                        k = -1
+                        break
+                    self.diagonal[k], x[k] = sqrt(x[k]), 0
+                for j in range(self.head, k + 1):
+                    tail[k - self.head, j - self.head], x[j] = x[j], 0
+                budget -= max(k - self.head, 0)
+                k += 1
+        return k
+
+    def forward(self, double[::1] b):
+        """Forward substitution with the sparse columns, in place."""
+        cdef Py_ssize_t j
+        cdef int64_t at
+        cdef double value
+        with nogil:
+            for j in range(self.head):
+                b[j] = value = b[j] / self.diagonal[j]
+                for at in range(self.starts[j], self.ends[j]):
+                    b[self.below[at]] -= self.entries[at] * value
+
+    def backward(self, double[::1] b):
+        """Back substitution with the sparse columns, in place."""
+        cdef Py_ssize_t j
+        cdef int64_t at
+        cdef double value
+        with nogil:
+            for j in range(self.head - 1, -1, -1):
+                value = b[j]
+                for at in range(self.starts[j], self.ends[j]):
+                    value -= self.entries[at] * b[self.below[at]]
+                b[j] = value / self.diagonal[j]
+
+    cdef int64_t scatter(self, Py_ssize_t k, const double[::1] weights) noexcept nogil:
+        """Add row k of the normal matrix, up to its diagonal, to x. Return the operations."""
+        cdef int64_t at, other, row, done = 0
+        cdef double factor
+        cdef double *x = &self.x[0]
+        cdef const double *values = &self.row_values[0]
+        cdef const int32_t *columns = &self.row_columns[0]
+        for at in range(self.column_starts[k], self.column_starts[k + 1]):
+            row = self.column_rows[at]
+            factor = weights[row] * self.column_values[at]
+            self.cursors[row] += 1
+            for other in range(self.row_starts[row], self.cursors[row]):
+                x[columns[other]] += factor * values[other]
+            done += self.cursors[row] - self.row_starts[row]
+        return done
+
+    cdef int64_t eliminate(self, Py_ssize_t k) noexcept nogil:
+        """Move the sparse columns' part of x into row k of L. Return the operations."""
+        cdef Py_ssize_t i, j, depth, top = self.n, end = min(k, self.head)
+        cdef int64_t at, done = 0
+        cdef double value
+        cdef double *x = &self.x[0]
+        cdef double *entries = &self.entries[0]
+        cdef int32_t *below = &self.below[0]
+        if not end:
+            return 0
+        for at in range(self.column_starts[k], self.column_starts[k + 1]):
+            j, depth = self.row_columns[self.row_starts[self.column_rows[at]]], 0
+            while j < end and self.visited[j] != k:
+                self.stack[depth], self.visited[j] = j, k
+                j, depth = self.parent[j], depth + 1
+            while depth:
+                top, depth = top - 1, depth - 1
+                self.stack[top] = self.stack[depth]
+        for i in range(top, self.n):
+            j = self.stack[i]
+            value, x[j] = x[j] / self.diagonal[j], 0
+            for at in range(self.starts[j], self.ends[j]):
+                x[below[at]] -= entries[at] * value
+            x[k] -= value * value
+            below[self.ends[j]], entries[self.ends[j]] = k, value
+            self.ends[j] += 1
+            done += self.ends[j] - self.starts[j]
+        return done

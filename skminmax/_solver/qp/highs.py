@@ -1,0 +1,94 @@
+"""SciPy's HiGHS, for a linear `Program` that the interior-point method cannot factor or finish.
+
+Its dual simplex method (Q. Huangfu and J. Hall, Math. Program. Comput. 10, 2018) ends on a vertex,
+to tolerances of its own. `polish` then takes that vertex to rounding level.
+"""
+
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import linprog
+
+from ..data.arrays import Array
+from .polish import polish
+from .program import Interrupt, Outcome, Program, Solution
+from .saddle import Saddle, Scaled, without_zeros
+from .work import Meter, product_work
+
+FIRST_SECONDS, GROWTH = 2.0, 4.0  # HiGHS cannot be stopped, so it runs for ever longer spans
+POLL_SECONDS = 0.05
+TOLERANCES = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+OUT_OF_TIME = 1  # a status of `linprog`
+
+
+def supports(program: Program) -> bool:
+    return not np.any(program.curvature)
+
+
+def solve_by_highs(program: Program, interrupted: Interrupt) -> Solution:
+    """An optimal vertex. If there is none, the outcome is `STOPPED`."""
+    scaled, meter = Scaled(program), Meter()
+    saddle = scaled.saddle
+    v, outcome, exact = np.clip(0.0, saddle.lower, saddle.upper), Outcome.STOPPED, False
+    # The tolerances are absolute, so both halves are brought to unit size.
+    w_unit, x_unit = (size or 1.0 for size in saddle.sizes(saddle.constants))
+    is_equality = (saddle.lower < 0)[saddle.n :]
+    result = _run(_arguments(saddle, is_equality, x_unit, w_unit), interrupted)
+    if result is not None and result.status == 0:
+        meter.add(result.nit * product_work(saddle.matrix))
+        weights = np.empty(len(is_equality))
+        weights[is_equality] = -result.eqlin.marginals
+        weights[~is_equality] = -result.ineqlin.marginals
+        v = np.concatenate([result.x[: saddle.n] * x_unit, weights * w_unit])
+        v, outcome = np.clip(v, saddle.lower, saddle.upper), Outcome.SOLVED
+        near = 1e-12 * saddle.spread(*saddle.sizes(v))
+        sides = (saddle.upper - v <= near).astype(float) - (v - saddle.lower <= near)
+        free = saddle.lower < saddle.upper
+        with suppress(MemoryError), np.errstate(all="ignore"):
+            better = polish(saddle.restricted(free, v), v[free], sides[free], 2, meter, interrupted)
+            if better is not None:
+                v[free], exact = better, True
+    return scaled.solution(v, exact, outcome, "highs", meter.spent)
+
+
+def _arguments(saddle: Saddle, is_equality: Array, x_unit: float, w_unit: float) -> dict[str, Any]:
+    """Those of `linprog`. Each finite cap becomes a variable: the violation that it prices."""
+    n, m = saddle.n, len(is_equality)
+    caps = saddle.upper[n:]
+    above = np.flatnonzero(np.isfinite(caps))
+    below = above[is_equality[above]]
+    rows, signs = np.append(above, below), np.repeat([-1.0, 1.0], [len(above), len(below)])
+    violations = sp.csr_array((signs, (rows, np.arange(len(rows)))), shape=(m, len(rows)))
+    matrix = sp.hstack([without_zeros(saddle.matrix), violations], format="csr")
+    right = saddle.constants[n:] / x_unit
+    lower = np.append(saddle.lower[:n] / x_unit, np.zeros(len(rows)))
+    upper = np.append(saddle.upper[:n] / x_unit, np.full(len(rows), np.inf))
+    return {
+        "c": np.append(saddle.constants[:n], caps[rows]) / w_unit,
+        "A_ub": matrix[~is_equality],
+        "b_ub": right[~is_equality],
+        "A_eq": matrix[is_equality],
+        "b_eq": right[is_equality],
+        "bounds": np.column_stack([lower, upper]),
+    }
+
+
+def _run(arguments: dict[str, Any], interrupted: Interrupt) -> Any:
+    """The result of `linprog`, or None if interrupted. A span that is left runs out on its own."""
+    seconds, worker = FIRST_SECONDS, ThreadPoolExecutor(1)
+    try:
+        while not interrupted():
+            options = {"time_limit": seconds, **TOLERANCES}
+            job = worker.submit(linprog, **arguments, method="highs", options=options)
+            while not wait([job], POLL_SECONDS).done:
+                if interrupted():
+                    return None
+            if job.result().status != OUT_OF_TIME:
+                return job.result()
+            seconds *= GROWTH
+        return None
+    finally:
+        worker.shutdown(wait=False)
