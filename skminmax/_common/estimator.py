@@ -1,5 +1,6 @@
-"""The base of the three estimators."""
+"""The base of the estimators."""
 
+import inspect
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from typing import Any
@@ -26,6 +27,12 @@ class MinMaxEstimator(CallbackSupportMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An estimator that an earlier release stored gets the defaults of newer parameters."""
+        parameters = inspect.signature(type(self).__init__).parameters.values()
+        defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
+        super().__setstate__(defaults | state)
 
     @contextmanager
     def _fitting(self, X: Any, y: Any, sample_weight: Any) -> Iterator[Watch]:

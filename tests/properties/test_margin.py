@@ -12,7 +12,7 @@ from . import clouds
 from .honesty import fit_by_the_rule
 from .rational import EPSILON, fractions, integers, maximize, root
 
-ONCE_FAILED = [2, 1654, 1811, 1993, 2298, 9766, 9825, 10103]
+ONCE_FAILED = [2, 386, 1654, 1811, 1993, 2298, 9766, 9825, 10103]
 
 
 def difference_of_means(X, signs, weights, fit_intercept):
@@ -23,6 +23,27 @@ def difference_of_means(X, signs, weights, fit_intercept):
     pulls = [(weights * signs.astype(object))[g] @ points[g] for g in groups]
     means = [pull * (unit / weights[g].sum()) for pull, g in zip(pulls, groups, strict=True)]
     return sum(means) / len(groups)
+
+
+def nearby_distance(X, signs, weights, fit_intercept, resolution, roundings):
+    """The distance under exact weights near these, which cancel each column that is so long that
+    its rounding exceeds `resolution`, and that these cancel to so many `roundings` already."""
+    used = weights > 0
+    groups = np.c_[signs > 0, signs < 0][used] if fit_intercept else np.ones((used.sum(), 1), bool)
+    points = fractions(X[used]) - fit_intercept * fractions(X[used][:1])
+    points, weights = points * signs[used, None].astype(object), fractions(weights[used])
+    weights = weights / (groups @ (weights @ groups))
+    extents = np.abs(points).max(axis=0).astype(float)
+    left = np.abs(weights @ points).astype(float)
+    long = (EPSILON * extents > resolution) & (left <= roundings * EPSILON * extents)
+    system = np.c_[points[:, long].astype(float) / extents[long], groups].T * weights.astype(float)
+    for _ in range(4):
+        missed = np.r_[(weights @ points)[long] / extents[long], weights @ groups - 1].astype(float)
+        weights = weights * (1 - fractions(np.linalg.lstsq(system, missed, rcond=None)[0]))
+    if weights.min() <= 0:
+        return np.inf
+    distance = weights / (groups @ (weights @ groups)) @ points / groups.shape[1]
+    return root(distance @ distance)
 
 
 def proven_margin(X, signs, held, fit_intercept, **parameters):
@@ -53,6 +74,9 @@ def proven_margin(X, signs, held, fit_intercept, **parameters):
     upper = root(distance @ distance)
 
     width = svm.gap_ * svm.margin_
+    for roundings in (4, 32, 128, 512):
+        if upper > svm.margin_ + width:
+            upper = nearby_distance(X, signs, weights, fit_intercept, svm.margin_ / 1e5, roundings)
     assert svm.margin_ - width <= lower and upper <= svm.margin_ + width
     allowed = max(parameters.get("eps", 1e-6) * svm.margin_, 1e3 * EPSILON * norm(extents))
     in_predict = 4 * EPSILON * (np.abs(svm.coef_) @ np.abs(X).max(axis=0)).max() * svm.margin_
@@ -102,6 +126,12 @@ def check(seed):
     (n, d), fit_intercept = X.shape, parameters["fit_intercept"]
     if n <= 12 and d <= 4 and np.abs(X).max() < 100 and not (X % 1).any():
         assert (lower > 0) == is_separable(X, signs, fit_intercept)
+
+    # The verdict does not depend on the units of a column.
+    if lower > 1e-9 * np.abs(X).max() or not (lower or (X % 1).any() or np.abs(X).max() > 100):
+        stretched = X * 2.0 ** np.random.default_rng(seed).choice([-30, 0, 0, 50], d)
+        if 1e-250 < np.abs(X).max() < 1e250:
+            assert (proven_margin(stretched, signs, stretched, fit_intercept)[0] > 0) == (lower > 0)
 
     order, scale = clouds.reordered(rng, n), rng.choice([1, 3, 1e-7])
     moved = X[order] @ clouds.rotation(rng, d)

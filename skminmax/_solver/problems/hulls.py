@@ -10,7 +10,10 @@ from ..cuts import Support
 from ..data.arrays import Array, norm, to_dense
 from ..tolerances import ROUNDING_SLACK, SQUARABLE, SUM_ROUNDING
 
-LONG = 1e-7  # a column whose rounding is a smaller share of the length adds only its square
+# A column whose rounding is this share of the length adds half its square, which is below the
+# default eps. Up to there, the weights prove the bound just as they are stored.
+LONG = 3e-4
+UNLIKE = 1e7  # columns whose sizes differ by so much lose half their digits beside each other
 INDEPENDENT = 1e-10  # the least singular value that is far above its own rounding
 MOST_LONG_COLUMNS = 256  # so that their singular values cost less than a solve
 NAMED_COLUMNS = 5
@@ -73,7 +76,9 @@ def diagnose_margin(bounds: Bounds, shift: Array, extents: Array) -> str:
     if bounds.best.output_rounding > abs(bounds.upper - bounds.lower) + bounds.rounding:
         sizes, cause = coef * np.abs(shift), "are so far from 0, beside the margin,"
         remedy = "Subtract their means"
-    elif math.isfinite(bounds.upper) and extents.max() * LONG > extents[extents > 0].min(initial=1):
+    elif math.isfinite(bounds.upper) and extents.max() / UNLIKE > extents[extents > 0].min(
+        initial=1
+    ):
         sizes, cause = extents, "are so much larger than the others"
         remedy = "Bring the columns to like scales"
     elif bounds.at_rounding_level:
