@@ -199,7 +199,7 @@ class MinimumEnclosingBall(MinMaxEstimator):
         """
         return self.fit(X, sample_weight=sample_weight).predict(X)
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Minus the largest distance of a point from the centre.
 
         Parameters
@@ -208,13 +208,15 @@ class MinimumEnclosingBall(MinMaxEstimator):
             The points.
         y : None
             Ignored.
+        sample_weight : array-like of shape (n_samples,), default=None
+            A weight of 0 drops the point. All positive weights are alike.
 
         Returns
         -------
         float
             The higher, the better the centre suits these points.
         """
-        return self._read(X).rows({}).reduce(self._sphere().least_score, min)
+        return self._read(X).rows({}, sample_weight).reduce(self._sphere().least_score, min)
 
     def _sphere(self) -> "_Sphere":
         return _Sphere(self.center_.copy(), self.radius_, self.offset_)

@@ -7,11 +7,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 from sklearn.base import MultiOutputMixin, RegressorMixin
-from sklearn.utils import check_array
 
 from ._common.docstrings import with_shared_docs
 from ._common.estimator import MinMaxEstimator, linear_scores
-from ._common.inputs import as_column, check_length, is_dask, refuse_masked
+from ._common.inputs import as_column, as_targets, computed, is_dask
 from ._common.parameters import check_flag, check_number
 from ._common.reports import one_or_each, tabulate
 from ._common.scores import r_squared
@@ -185,7 +184,7 @@ class MaxLossRegressor(MultiOutputMixin, RegressorMixin, MinMaxEstimator):
             As :func:`sklearn.metrics.r2_score`. On Dask, it takes one pass and gathers nothing.
         """
         if not is_dask(X):
-            return super().score(X, y, sample_weight)
+            return super().score(X, computed(y), computed(sample_weight))
         table = self._read(X)
         rows = table.rows({"target": table.column(y, _as_targets)}, sample_weight)
         return r_squared(rows, self._predictor())
@@ -279,10 +278,7 @@ def _check_loss(loss: Any, residual_scale: Any) -> None:
 def _as_targets(y: Any, n_rows: int) -> Array:
     if y is None:
         raise ValueError("MaxLossRegressor requires y to be passed, but the target y is None.")
-    refuse_masked(y, "y")
-    y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
-    check_length("y", y, n_rows)
-    return np.require(y, requirements="A")
+    return as_targets(y, n_rows)
 
 
 def _as_scales(residual_scale: Any, n_rows: int) -> Array:

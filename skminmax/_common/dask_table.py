@@ -16,7 +16,8 @@ from .._solver import Result
 from .._solver.data import Block, Side
 from .._solver.data.arrays import Array, Matrix
 from .._solver.data.dask import DaskRows, Tally, one_thread
-from .inputs import as_matrix, check_length, is_dask
+from .dask_frames import UNPAIRED, frame_as_array, in_fixed_order, refuse_permuted, shuffles
+from .inputs import as_matrix, check_length, is_dask, is_pydata_sparse, refuse_times
 from .table import Check, Table, map_runs
 
 
@@ -33,12 +34,14 @@ class DaskTable(Table):
                 f"Expected a 2D array, got a {array.ndim}D Dask collection. Reshape your data to "
                 "have a row for each sample."
             )
+        self._source, self._shuffles = X, shuffles(array)
         array = self._full_width(array)
         self.header = np.empty((0, array.shape[1]))
         if hasattr(X, "columns"):
             from dask.dataframe.utils import make_meta
 
             self.header = make_meta(X)
+            refuse_times(self.header, "X")
         # What the shape and the type decide is refused now, in the words used for any array.
         shape = int(array.shape[0] != 0), array.shape[1]
         as_matrix(np.zeros(shape, array.dtype), estimator=estimator)
@@ -49,14 +52,19 @@ class DaskTable(Table):
         return int(self._sized_X.shape[0])
 
     def column(self, values: Any, check: Check) -> Any:
-        lengths = self._sized_X.chunks[0]
         if isinstance(values, int | float | np.number) and self.n_rows > 1:
             value = check(values, 1)[0]
-            return da.full(self.n_rows, value, chunks=(lengths,))
+            return da.full(self.n_rows, value, chunks=self._sized_X.chunks[:1])
         if not is_dask(values):
-            return _distributed(check(values, self.n_rows), lengths)
+            if self._shuffles and values is not None:
+                raise ValueError(UNPAIRED)
+            return _distributed(check(values, self.n_rows), self._sized_X.chunks[0])
         self._side_is_free = False
         array = _as_array(values, "y, sample_weight or residual_scale", np.asarray)
+        if shuffles(array) != self._shuffles:
+            raise ValueError(UNPAIRED)
+        refuse_permuted(self._source, values)
+        lengths = self._sized_X.chunks[0]
         if array.ndim not in (1, 2):
             raise ValueError(f"Expected a value or a row for each sample, got shape {array.shape}.")
         array = self._sized(self._full_width(array))
@@ -113,9 +121,11 @@ class DaskTable(Table):
 
 def _as_array(collection: Any, name: str, convert: Callable[[Any], Any]) -> Any:
     if isinstance(collection, da.Array):
-        return collection
+        return in_fixed_order(collection)
     if hasattr(type(collection), "to_dask_array"):
-        return collection.map_partitions(convert) if collection.ndim else da.ones(())
+        return (
+            in_fixed_order(frame_as_array(collection, convert)) if collection.ndim else da.ones(())
+        )
     raise TypeError(
         f"{name} must be a Dask array, data frame or series, got a lazy "
         f"{type(collection).__name__}. Convert it to one of those, or compute it first."
@@ -141,11 +151,13 @@ def _as_readable(chunk: Any) -> Matrix:
     if type(chunk) is np.ndarray and chunk.dtype.kind in "biuf":
         return chunk
     if not chunk.shape[0] or chunk.ndim != 2:
-        return sp.csr_array(chunk.shape) if sp.issparse(chunk) else np.zeros(chunk.shape)
+        is_sparse = sp.issparse(chunk) or is_pydata_sparse(chunk)
+        return sp.csr_array(chunk.shape) if is_sparse else np.zeros(chunk.shape)
     return as_matrix(chunk)
 
 
-def _checked(check: Check, blank: Array, chunk: Array) -> Array:
+def _checked(check: Check, blank: Array, chunk: Any) -> Array:
+    chunk = chunk.todense() if is_pydata_sparse(chunk) else chunk
     return check(chunk, len(chunk)) if len(chunk) else blank
 
 

@@ -3,7 +3,9 @@
 Nothing here reads a dense X. Its NaNs and infinities show in the solver's first pass.
 """
 
+import datetime
 import mmap
+from contextlib import suppress
 from itertools import chain
 from typing import Any
 
@@ -11,9 +13,11 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.utils import check_array
 
-from .._solver.data.arrays import Array, Matrix
+from .._solver.data.arrays import FLOATS, Array, Matrix
+from .._solver.native.passes import column_order
 
-FLOATS = (np.float64, np.float32)
+OUT_OF_RANGE = "The sparse matrix {} is malformed: an index is out of range."
+TIMES = (np.datetime64, np.timedelta64, datetime.date, datetime.time, datetime.timedelta)
 
 
 def is_dask(value: Any) -> bool:
@@ -26,7 +30,18 @@ def is_dask(value: Any) -> bool:
 
 def computed(values: Any) -> Any:
     """For values that go with an X in this process, and so fit in it as well."""
-    return values.compute() if is_dask(values) else values
+    if not is_dask(values):
+        return values
+    from .dask_frames import UNPAIRED, shuffles
+
+    if shuffles(values):
+        raise ValueError(UNPAIRED)
+    return values.compute()
+
+
+def is_pydata_sparse(value: Any) -> bool:
+    """Whether this is an array of the package `sparse`, which Dask uses for sparse chunks."""
+    return type(value).__module__.startswith("sparse.")
 
 
 def as_matrix(X: Any, name: str = "X", estimator: Any = None) -> Matrix:
@@ -36,10 +51,14 @@ def as_matrix(X: Any, name: str = "X", estimator: Any = None) -> Matrix:
         return np.asarray(X)
     _refuse_dask(X, name)
     refuse_masked(X, name)
-    _refuse_times(X, name)
+    refuse_times(X, name)
+    if is_pydata_sparse(X):
+        X = X.asformat("coo").tocsr() if X.ndim == 2 else X.todense()
     if sp.issparse(X) and X.ndim == 2:
         _check_structure(X, name)
-        X = _canonical(X)
+        X = _canonical(X, name)
+        if X.dtype in FLOATS and all(X.shape):
+            return X
     matrix = check_array(
         X,
         accept_sparse="csr",
@@ -50,7 +69,7 @@ def as_matrix(X: Any, name: str = "X", estimator: Any = None) -> Matrix:
     )
     if not sp.issparse(matrix):
         return np.require(matrix, requirements="A")
-    return matrix if matrix is X else _canonical(matrix)
+    return matrix if matrix is X else _canonical(matrix, name)
 
 
 def as_column(values: Any, name: str, n_rows: int) -> Array:
@@ -59,10 +78,18 @@ def as_column(values: Any, name: str, n_rows: int) -> Array:
     refuse_masked(values, name)
     if isinstance(values, int | float | np.number):
         values = np.full(n_rows, values)
-    values = check_array(values, ensure_2d=False, dtype=np.float64, order="C", input_name=name)
+    values = _as_finite_floats(values, name)
     if values.shape != (n_rows,):
         raise ValueError(f"{name} has shape {values.shape}, expected ({n_rows},): one per sample.")
-    return np.require(values, requirements="A")
+    return np.ascontiguousarray(values)
+
+
+def as_targets(y: Any, n_rows: int) -> Array:
+    """One finite float64 for each row, or a row of them."""
+    refuse_masked(y, "y")
+    y = _as_finite_floats(y, "y")
+    check_length("y", y, n_rows)
+    return y
 
 
 def as_weights(sample_weight: Any, n_rows: int) -> Array:
@@ -85,6 +112,15 @@ def refuse_masked(values: Any, name: str) -> None:
         raise ValueError(f"Input {name} has masked entries. Drop or impute them first.")
 
 
+def refuse_times(values: Any, name: str) -> None:
+    """As numbers they would have a unit that nobody chose, and a missing one would be -2^63."""
+    if _holds_times(values):
+        raise ValueError(
+            f"Input {name} holds dates or durations. Convert them to numbers first, in a unit "
+            "of your choice."
+        )
+
+
 def _refuse_dask(value: Any, name: str) -> None:
     if is_dask(value):
         raise TypeError(
@@ -93,15 +129,50 @@ def _refuse_dask(value: Any, name: str) -> None:
         )
 
 
-def _refuse_times(X: Any, name: str) -> None:
-    """As numbers they would have a unit that nobody chose, and a missing one would be -2^63."""
-    is_frame = hasattr(X, "columns")
-    for dtype in getattr(X, "dtypes", ()) if is_frame else [getattr(X, "dtype", None)]:
-        if getattr(dtype, "kind", "") in ("m", "M") or getattr(dtype, "is_temporal", bool)():
-            raise ValueError(
-                f"Input {name} holds dates or durations. Convert them to numbers first, in a unit "
-                "of your choice."
-            )
+def _as_finite_floats(values: Any, name: str) -> Array:
+    is_plain = type(values) is np.ndarray and values.dtype == np.float64 and values.ndim == 1
+    with np.errstate(over="ignore", invalid="ignore"):
+        is_valid = is_plain and len(values) and np.isfinite(values.sum())
+    if not is_valid:
+        refuse_times(values, name)
+        values = check_array(values, ensure_2d=False, dtype=np.float64, input_name=name)
+    return np.require(values, requirements="A")
+
+
+def _holds_times(values: Any) -> bool:
+    if hasattr(values, "column_names"):  # an Arrow table
+        return any(map(_is_time, values.schema.types))
+    if hasattr(values, "columns") and hasattr(values, "dtypes"):  # a data frame
+        dtypes = list(values.dtypes)
+        mixed = [at for at, dtype in enumerate(dtypes) if _is_object(dtype)]
+        return any(map(_is_time, set(dtypes))) or any(
+            _holds_times(values.iloc[:, at]) for at in mixed
+        )
+    if isinstance(values, list | tuple | np.generic):
+        with suppress(ValueError):  # ragged rows are refused later, by name
+            values = np.asarray(values)
+    dtype = getattr(values, "dtype", getattr(values, "type", None))
+    if _is_object(dtype):
+        return any(issubclass(kind, TIMES) for kind in set(map(type, np.asarray(values).flat)))
+    return _is_time(dtype)
+
+
+def _is_object(dtype: Any) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind == "O"
+
+
+def _is_time(dtype: Any) -> bool:
+    """For the types of NumPy, pandas, Polars and Arrow, and for their categorical forms."""
+    dtype = getattr(dtype, "pyarrow_dtype", dtype)
+    if type(dtype).__module__.startswith("pyarrow"):
+        from pyarrow.types import is_temporal
+
+        return is_temporal(getattr(dtype, "value_type", dtype))
+    if hasattr(dtype, "is_temporal"):
+        return dtype.is_temporal()
+    if getattr(dtype, "categories", None) is not None:
+        return _holds_times(dtype.categories)
+    return getattr(dtype, "kind", "") in ("m", "M") or hasattr(dtype, "freq")
 
 
 def _is_real_memory_map(X: Any) -> bool:
@@ -113,7 +184,7 @@ def _is_real_memory_map(X: Any) -> bool:
     return isinstance(X.obj if isinstance(X, memoryview) else X, mmap.mmap)
 
 
-def _canonical(X: Any) -> Matrix:
+def _canonical(X: Any, name: str) -> Matrix:
     """CSR with sorted entries, whose duplicates are summed in their own type as `toarray` does."""
     X = X.tocsr()
     fits_int32 = all(np.can_cast(part.dtype, np.int32) for part in (X.indices, X.indptr))
@@ -123,7 +194,12 @@ def _canonical(X: Any) -> Matrix:
     starts = np.require(X.indptr, index_type, ["C", "A"])
     # A new matrix, since SciPy caches what it finds out about the order of the entries.
     matrix = sp.csr_array((data, indices, starts), shape=X.shape)
-    if not matrix.has_canonical_format:
+    in_range, is_canonical = column_order(matrix.indices, matrix.indptr, X.shape[1])
+    if not in_range:
+        raise ValueError(OUT_OF_RANGE.format(name))
+    if is_canonical:
+        matrix.has_canonical_format = True
+    else:
         matrix = matrix.copy()
         matrix.sum_duplicates()
     return matrix
@@ -136,7 +212,7 @@ def _check_structure(X: Any, name: str) -> None:
         raise ValueError(f"The sparse matrix {name} is malformed: its index arrays do not fit it.")
     for indices, size in ranges:
         if len(indices) and not (indices.min() >= 0 and indices.max() < size):
-            raise ValueError(f"The sparse matrix {name} is malformed: an index is out of range.")
+            raise ValueError(OUT_OF_RANGE.format(name))
 
 
 def _index_ranges(X: Any) -> list[tuple[Array, int]] | None:
@@ -161,6 +237,8 @@ def _index_ranges(X: Any) -> list[tuple[Array, int]] | None:
     sound = len(starts) == runs + 1 and starts[0] == 0 and (starts[1:] >= starts[:-1]).all()
     sound = sound and starts[-1] <= len(X.indices) == len(X.data)
     sound = sound and all(X.data.shape[1:]) and not rest.any()
+    if X.format == "csr":  # whose indices `_canonical` checks, in a pass that it makes anyway
+        return [] if sound else None
     return [(X.indices[: starts[-1]], width)] if sound else None
 
 

@@ -12,7 +12,7 @@ from sklearn.base import ClassifierMixin
 from .._common.callbacks import Watch
 from .._common.docstrings import with_shared_docs
 from .._common.estimator import MinMaxEstimator, linear_scores
-from .._common.inputs import is_dask
+from .._common.inputs import computed, is_dask
 from .._common.parameters import check_choice, check_flag, check_number
 from .._common.reports import one_or_each, tabulate
 from .._common.scores import accuracy
@@ -219,7 +219,7 @@ class HardMarginSVM(ClassifierMixin, MinMaxEstimator):
             The share that is classified rightly. On Dask, it takes one pass and gathers nothing.
         """
         if not is_dask(X):
-            return super().score(X, y, sample_weight)
+            return super().score(X, computed(y), computed(sample_weight))
         table = self._read(X)
         rows = table.rows({"label": table.column(y, as_labels)}, sample_weight)
         return accuracy(rows, self._rule().labels)

@@ -42,6 +42,8 @@ def as_labels(y: Any, n_rows: int) -> Array:
     if type(y) is not np.ndarray or y.ndim != 1:
         y = column_or_1d(y, warn=True)
     check_length("y", y, n_rows)
+    if y.dtype.kind in "mM" and np.isnat(y).any():
+        raise ValueError("Input y contains NaT, a missing date or duration.")
     return y
 
 

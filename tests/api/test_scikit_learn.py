@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn import config_context
 from sklearn.base import clone
 from sklearn.datasets import load_wine
 from sklearn.model_selection import GridSearchCV, KFold
@@ -53,3 +54,14 @@ def test_a_pickle_holds_no_solver_object(estimator):
     stored = pickle.dumps(model)
     assert b"_solver" not in stored
     assert np.array_equal(pickle.loads(stored).predict(X), model.predict(X))
+
+
+@pytest.mark.parametrize("model", [MinimumEnclosingBall(), MaxLossRegressor(), HardMarginSVM()])
+def test_a_pipeline_scores_under_metadata_routing(model):
+    X = np.random.default_rng(0).normal(size=(100, 3))
+    y, weights = X[:, 0] > 0, 1.0 * (X[:, 1] > 0)
+    with config_context(enable_metadata_routing=True):
+        model = clone(model).set_score_request(sample_weight=True)
+        pipeline = make_pipeline(StandardScaler(), model).fit(X, y)
+        weighted = pipeline.score(X, y, sample_weight=weights)
+        assert weighted == pytest.approx(pipeline.score(X[weights > 0], y[weights > 0]))

@@ -7,7 +7,9 @@ import signal
 import threading
 import time
 from dataclasses import replace
+from functools import partial
 
+import dask
 import dask.array as da
 import dask.dataframe as dd
 import joblib
@@ -24,6 +26,7 @@ from skminmax import HardMarginSVM, MaxLossRegressor, MinimumEnclosingBall
 from skminmax._solver import budget
 
 from ..lazy import PROBLEMS, assert_same_fit, chunked, fit, problem
+from ..shuffled import shuffled
 
 
 @pytest.fixture(scope="module")
@@ -194,3 +197,24 @@ def test_the_benchmark_at_a_tiny_size(client, tmp_path, capsys, monkeypatch):
     assert large.main(["--gigabytes", "0.005", "--directory", str(tmp_path)]) == 0
     assert capsys.readouterr().out.count(" met\n") == 10
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("step", ["merge", "sort"])
+def test_columns_of_a_shuffled_frame_stay_paired(client, step):
+    frame = shuffled(step)
+    assert MaxLossRegressor().fit(frame[["a"]], frame["y"]).max_loss_ <= 0.1
+    with pytest.raises(ValueError, match="cannot be paired"):
+        MaxLossRegressor().fit(frame[["a"]].to_dask_array(), frame["y"].to_dask_array())
+
+
+def only_on(address, chunk):
+    assert get_worker().address == address
+    return chunk
+
+
+def test_annotations_reach_the_scheduler(client):
+    model, X, y = problem("chebyshev")
+    address, stored = min(client.nthreads()), chunked(X, 100).persist()
+    with dask.annotate(workers=[address]):
+        pinned = stored.map_blocks(partial(only_on, address), meta=X[:0])
+    assert_same_fit(fit(model, pinned, y), fit(model, X, y))

@@ -18,7 +18,7 @@ import numpy as np
 from dask.base import get_scheduler
 from dask.callbacks import Callback
 from dask.core import flatten
-from dask.highlevelgraph import HighLevelGraph
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.optimization import cull
 
 from ..native.passes import limit_threads
@@ -63,10 +63,12 @@ class DaskRows(Rows):
         arrays = X, *side.values()
         keys = [list(flatten(array.__dask_keys__())) for array in arrays]
         graph = HighLevelGraph.merge(*(array.__dask_graph__() for array in arrays))
-        # The optimiser drops the futures of persisted chunks, which a pass has to name.
+        # The optimiser would drop annotations, such as the workers on which a chunk can be read.
+        self._annotated = graph if any(a.annotations for a in graph.layers.values()) else None
+        # It also drops the futures of persisted chunks, which a pass has to name.
         stored = [layer for layer in graph.layers.values() if layer.is_materialized()]
         self._graph = {key: value for layer in stored for key, value in layer.items()}
-        self._graph.update(X.__dask_optimize__(graph, keys))
+        self._graph.update(self._annotated or X.__dask_optimize__(graph, keys))
         self._keys = list(zip(*keys, strict=True))
         self._X, self._tally, self._side_is_free = X, tally, side_is_free
         self._lengths = np.array(X.chunks[0], dtype=np.int64)
@@ -173,7 +175,10 @@ class DaskRows(Rows):
             for group in groups:
                 keys.append((name, len(graph)))
                 graph[keys[-1]] = (plan.combine, *group)
-        result = _compute(get_scheduler(collections=[self._X]), cull(graph, keys)[0], keys[0])
+        tasks = cull(graph, keys)[0]
+        if self._annotated is not None:
+            tasks = _in_layers(tasks, self._annotated)
+        result = _compute(get_scheduler(collections=[self._X]), tasks, keys[0])
         if isinstance(result, ResultTooLarge):
             raise result
         # Arrays off the wire may be read-only or unaligned, and others are views of a whole chunk.
@@ -229,7 +234,17 @@ class _Plan:
         return _detached(result)
 
 
-def _compute(get: Callable[..., Any], graph: dict[Any, Any], key: Any) -> Any:
+def _in_layers(tasks: dict[Any, Any], source: HighLevelGraph) -> HighLevelGraph:
+    """The tasks of a pass in the layers of `source`, with their annotations, and in one more."""
+    layers, name = {}, f"skminmax-tasks-{uuid4().hex}"
+    for label, layer in source.layers.items():
+        own = {key: tasks.pop(key) for key in layer if key in tasks}
+        layers[label] = MaterializedLayer(own, layer.annotations)
+    layers[name] = MaterializedLayer(tasks)
+    return HighLevelGraph(layers, {**source.dependencies, name: set(source.layers)})
+
+
+def _compute(get: Callable[..., Any], graph: Any, key: Any) -> Any:
     """The value of one key, with polls in the meantime. A poll that raises ends the work."""
     if not hasattr(getattr(get, "__self__", None), "gather"):
         after_each_task = None, None, None, lambda *_: poll(), None

@@ -158,16 +158,11 @@ cdef class _View:
     cdef object _read_sparse(self, X):
         if X.format != "csr" or X.dtype not in (np.float64, np.float32):
             raise TypeError(f"Expected CSR rows of floats, got {X.format} of {X.dtype}.")
-        self.rows.wide = X.indices.dtype != np.int32 or X.indptr.dtype != np.int32
-        integer = np.int64 if self.rows.wide else np.int32
         data = np.ascontiguousarray(X.data)
-        columns = np.ascontiguousarray(X.indices, integer)
-        starts = np.ascontiguousarray(X.indptr, integer)
-        if len(starts) != X.shape[0] + 1 or starts[X.shape[0]] > min(len(data), len(columns)):
-            raise ValueError("The index arrays of the sparse matrix do not fit it.")
-        self.rows.data, self.rows.columns = _address(data), _address(columns)
-        self.rows.starts, self.rows.column_stride = _address(starts), 1
-        return data, columns, starts
+        if len(X.indptr) != X.shape[0] + 1 or X.indptr[X.shape[0]] > len(data):
+            raise ValueError("The row offsets of the sparse matrix do not fit it.")
+        self.rows.data, self.rows.column_stride = _address(data), 1
+        return data, _read_indices(&self.rows, X.indices, X.indptr)
 
     cdef const double *per_column(self, const double[::1] values) except? NULL:
         return _checked(values, self.rows.n_columns)
@@ -188,6 +183,17 @@ cdef class _View:
         if self.rows.starts:
             raise TypeError("This pass takes dense rows.")
         return 0
+
+
+cdef object _read_indices(Rows *rows, columns, starts):
+    """Point `rows` at the index arrays of a CSR matrix, and return what has to be kept alive."""
+    rows.wide = columns.dtype != np.int32 or starts.dtype != np.int32
+    integer = np.int64 if rows.wide else np.int32
+    columns, starts = np.ascontiguousarray(columns, integer), np.ascontiguousarray(starts, integer)
+    if starts[len(starts) - 1] > len(columns):
+        raise ValueError("The row offsets of the sparse matrix do not fit it.")
+    rows.columns, rows.starts = _address(columns), _address(starts)
+    return columns, starts
 
 
 cdef const void *_address(array) except? NULL:
@@ -297,19 +303,18 @@ def squared_distances(X, index, center, double unit):
     return result
 
 
-def column_order(X):
+def column_order(columns, starts, Py_ssize_t n_columns):
     """Whether the column indices of a CSR matrix are in range, and whether they rise in each row.
 
-    Its row offsets must start at 0 and never fall.
+    The offsets of its rows, `starts`, must begin at 0 and never fall.
     """
-    cdef _View view = _View(X, None)
-    cdef const Rows *rows = &view.rows
+    cdef Rows rows
+    held = _read_indices(&rows, columns, starts)
+    rows.n_rows, rows.n_columns, rows.chunk_rows = len(starts) - 1, n_columns, MOST_CHUNK_ROWS
     cdef Py_ssize_t chunk, outside = 0, unordered = 0
-    cdef int state
-    if not rows.starts:
-        raise TypeError("This pass takes CSR rows.")
-    for chunk in prange(count_chunks(rows), nogil=True, schedule="guided", num_threads=rows.threads):
-        state = sparse_order(rows, edge(rows, chunk), edge(rows, chunk + 1))
+    cdef int state, threads = thread_count(len(columns))
+    for chunk in prange(count_chunks(&rows), nogil=True, schedule="guided", num_threads=threads):
+        state = sparse_order(&rows, edge(&rows, chunk), edge(&rows, chunk + 1))
         outside += state == OUT_OF_RANGE
         unordered += state != CANONICAL
     return not outside, not unordered

@@ -107,7 +107,7 @@ def test_column_order_agrees_with_scipy():
         X = sp.csr_array((np.ones(len(columns)), columns, starts), shape=(5, 11))
         in_range = ((columns >= 0) & (columns < 11)).all()
         expected = in_range, in_range and X.has_canonical_format
-        assert passes.column_order(X) == expected
+        assert passes.column_order(columns, starts, 11) == expected
         seen.add(expected)
     assert len(seen) == 3
 
