@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
-from .data.arrays import Array, Matrix, scale_rows
+from .data.arrays import Array, Matrix, norm, scale_rows, stack_rows
 
 NAMED_AT_MOST = 12  # indices in one list of a message
+DENSE_IDENTITY = 256  # variables, up to which a dense product is quicker than a sparse one
 
 
 class Halfspaces(NamedTuple):
@@ -23,6 +25,37 @@ class Halfspaces(NamedTuple):
     equalities: Array
     owners: Array
     signs: Array
+
+
+class Multipliers(NamedTuple):
+    """Lagrange multipliers: one for each row of the constraints, and one for each variable."""
+
+    rows: Array
+    bounds: Array
+
+
+class LagrangianTerm(NamedTuple):
+    """What multipliers add to a function at a point: a linear function that is never positive on
+    the feasible set. `size` is the length that its slope would have if nothing cancelled.
+    """
+
+    value: float
+    slope: Array
+    size: float
+
+
+class Conflict(ValueError):
+    """No point meets the constraints. The multipliers prove it, by Farkas' lemma.
+
+    ``row_weights @ matrix + bound_weights`` is zero to rounding, and their `support` is negative.
+    """
+
+    def __init__(self, message: str, row_weights: Array, bound_weights: Array) -> None:
+        super().__init__(message)
+        self.row_weights, self.bound_weights = row_weights, bound_weights
+
+    def __reduce__(self) -> tuple[type, tuple[str, Array, Array]]:
+        return Conflict, (str(self), self.row_weights, self.bound_weights)
 
 
 @dataclass(frozen=True)
@@ -45,6 +78,12 @@ class Constraints:
     row_upper: Array
     counts: tuple[int, ...] = ()
 
+    @classmethod
+    def none(cls, d: int) -> Constraints:
+        """All of space, in `d` dimensions."""
+        free = np.full(d, np.inf)
+        return cls(-free, free, np.zeros((0, d)), np.zeros(0), np.zeros(0))
+
     @property
     def restricts(self) -> bool:
         """Whether any side is finite."""
@@ -60,6 +99,30 @@ class Constraints:
         offsets = np.append(-self.row_upper[above], self.row_lower[below])
         slopes = scale_rows(self.matrix[owners], signs)
         return Halfspaces(slopes, offsets, equal[owners], owners, signs)
+
+    def bounds_as_rows(self) -> Constraints:
+        """The same set, without bounds: a row for each variable follows the other rows."""
+        free = np.full(len(self.lower), np.inf)
+        identity = sp.eye_array(len(free), format="csr")
+        if not sp.issparse(self.matrix) and len(free) <= max(len(self.matrix), DENSE_IDENTITY):
+            identity = identity.toarray()
+        sides = np.append(self.row_lower, self.lower), np.append(self.row_upper, self.upper)
+        return Constraints(-free, free, stack_rows([self.matrix, identity]), *sides)
+
+    def rescaled(self, origin: Array, scale: float) -> Constraints:
+        """The same constraints on ``(x - origin) / scale``."""
+        levels = self.matrix @ origin
+        with np.errstate(over="ignore"):
+            bounds = (self.lower - origin) / scale, (self.upper - origin) / scale
+            sides = (self.row_lower - levels) / scale, (self.row_upper - levels) / scale
+        return Constraints(*bounds, self.matrix, *sides, self.counts)
+
+    def lagrangian(self, x: Array, multipliers: Multipliers) -> LagrangianTerm:
+        used = np.flatnonzero(multipliers.rows)
+        rows, weights = self.matrix[used], multipliers.rows[used]
+        slope = rows.T @ weights + multipliers.bounds
+        size = norm(abs(rows).T @ np.abs(weights) + np.abs(multipliers.bounds))
+        return LagrangianTerm(float(slope @ x) - self.support(*multipliers), slope, size)
 
     def support(self, row_weights: Array, bound_weights: Array) -> float:
         """The sum of each multiplier times its side.
