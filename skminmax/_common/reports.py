@@ -16,6 +16,7 @@ ADVICE = {
     Status.MAX_TIME: "Raise max_time or eps.",
     Status.CANCELLED: "Let it run longer, or raise eps.",
     Status.ILL_CONDITIONED: "The bounds are true, and differ by the rounding of the solution.",
+    Status.UNBOUNDED: "The problem seems to have no minimiser. Add bounds, or a finite radius.",
     Status.STALLED: "The bounds are true. Raise eps to accept them.",
 }
 

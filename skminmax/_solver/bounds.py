@@ -26,6 +26,7 @@ class Status(Enum):
     MAX_TIME = "max_time was reached"
     CANCELLED = "a callback asked to stop"
     ILL_CONDITIONED = "float64 cannot close the gap on this input"
+    UNBOUNDED = "the value still falls at the edge of the largest ball"
     STALLED = "the solver could make no more progress"
 
     @property
@@ -81,6 +82,9 @@ class Incumbent:
         How far from the optimum the nearest point that float64 can hold may be in value.
     data_scale : float
         What this pass saw of the data's size, if `Objective.data_scale` is from a sample.
+    reference, noise : float
+        The largest `Objective.reference` and evaluation noise that were seen up to this pass,
+        where only evaluations show them. They hold for every point of the run.
     details : mapping
         Whatever else the pass found that the caller reports, such as the largest loss.
     """
@@ -92,6 +96,8 @@ class Incumbent:
     output_rounding: float = 0.0
     resolution: float = 0.0
     data_scale: float = 0.0
+    reference: float = 0.0
+    noise: float = 0.0
     details: Mapping[str, Any] = field(default_factory=dict)
 
 
@@ -156,6 +162,7 @@ class Bounds:
         self._relative, self._approximate = relative, approximate
         self._sign = -1.0 if objective.maximizes else 1.0
         self.data_scale = objective.data_scale
+        self._reference = self._noise = 0.0
         self.incumbent: Incumbent | None = None
         self.dual: DualBound | None = None
 
@@ -163,6 +170,8 @@ class Bounds:
         """Keep `found` if it proves as much as the best so far, less `allowance`, and say so."""
         if isinstance(found, Incumbent):
             self.data_scale = max(self.data_scale, found.data_scale)
+            self._reference = max(self._reference, found.reference)
+            self._noise = max(self._noise, found.noise)
             best = self.incumbent
             if best is None or self._worst_case(found) <= self._worst_case(best) + allowance:
                 self.incumbent = found
@@ -195,13 +204,14 @@ class Bounds:
     @property
     def rounding(self) -> float:
         """What rounding may have moved the two bounds by."""
-        return sum(proof.rounding for proof in (self.incumbent, self.dual) if proof is not None)
+        proofs = self.incumbent, self.dual
+        return self._noise + sum(proof.rounding for proof in proofs if proof is not None)
 
     @property
     def answer(self) -> float:
         """What `eps` is a fraction of: the size of the value attained, unless there is another."""
         if self.objective.reference is not None:
-            return self.objective.reference
+            return max(self.objective.reference, self._reference)
         return max(self.lower, -self.upper, 0.0) if self.objective.maximizes else abs(self.upper)
 
     @property
@@ -259,7 +269,7 @@ class Bounds:
         if self._is_within(self.eps):
             return Status.SOLVED
         # A solve is only sure to resolve the rounding of the data as a whole.
-        blur = ROUNDING_SLACK * EPSILON * self.data_scale if stalled else 0.0
+        blur = ROUNDING_SLACK * EPSILON * self.data_scale if stalled and not self._relative else 0.0
         have_met = self.at_rounding_level or abs(self.upper - self.lower) <= blur
         if have_met and self.gap <= max(COARSEST_GAP, self.eps):
             return Status.ROUNDING

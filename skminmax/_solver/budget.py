@@ -96,7 +96,7 @@ class Budget:
         if not self.interrupted():
             return
         now = time.monotonic()
-        self._last_call = self._last_call or now + GRACE
+        self._last_call = self._last_call or now + GRACE * self.settings.is_patient
         has_point = self.bounds.incumbent is not None
         if now >= self._last_call and has_point and not self.bounds.status():
             raise _Abandoned

@@ -32,6 +32,8 @@ class Settings:
         See `Bounds`.
     deadline : float or None
         A value of `time.monotonic`.
+    is_patient : bool
+        Whether passes go on for a moment after an interruption, since they bring new bounds.
     observer : callable or None
         Called whenever the bounds are recorded. It stops the run by returning True.
     """
@@ -46,6 +48,7 @@ class Settings:
     observer: Callable[[Progress], bool | None] | None = None
     polish: bool = True
     relative: bool = False
+    is_patient: bool = True
 
 
 @dataclass(frozen=True)

@@ -1,20 +1,19 @@
-"""The working-set method: minimise over a few cuts, then add those that are violated there.
+"""The working set of a `Polyhedral` problem, on which a quadratic programme finds the minimiser.
 
-It serves every `Polyhedral` problem, and is fast when few rows decide the answer. It is also
-known as constraint generation (Kelley, "The cutting-plane method for solving convex programs",
-1960).
+It is fast when few rows decide the answer. `generation` has the loop and its reference.
 """
 
 import numpy as np
 
-from ..bounds import Bounds
+from ..bounds import Bounds, Incumbent
 from ..budget import Budget
-from ..cuts import Cuts, Support, is_new
+from ..cuts import Cuts, Support
 from ..data.arrays import Array, norm, scaled_columns, squared_norms
-from ..protocols import Model, Polyhedral, Prox
+from ..protocols import Polyhedral, Prox
 from ..qp import Program, solve_program
 from ..settings import State
 from ..tolerances import EPSILON, SQUARABLE, SUM_ROUNDING
+from .generation import FARTHEST_START, Generation
 from .proximal import Curvature, Step, proximal_point
 
 # The proximal regularisation of coordinates without curvature, relative to the function's own
@@ -24,35 +23,20 @@ REGULARIZATION = (1e-4, 1e-6, 1e-8, 1e-10, 1e-12, 1e-14)
 # find. So the first rounds take one short step each, unless pivots cost less than a pass.
 FIRST_REGULARIZATION, REGULARIZED_WIDTH = (20.0, 5.0, 1.2), 48
 FIRST_ACCURACY = 0.1  # of a solve, while most of the support is still to be found
-FINISHING_ROUNDS = 2  # passes spent past eps, if the active rows seem to be all but found
-FARTHEST_START = 1e30  # in the problem's coordinates. One beyond is from data in other units.
-IDLE_GROWTH = 1.05  # per round, of the room for cuts without weight, so that none cycles for ever
 
 
-class WorkingSet(Model):
-    """Minimises over some cuts, reads the data for the worst ones there, and takes them in.
-
-    Attributes
-    ----------
-    cuts : Cuts
-    weights : array
-        The dual weight of each cut in the last solve.
-    """
+class WorkingSet(Generation[Cuts]):
+    """Minimises over some cuts, by proximal steps where coordinates lack curvature."""
 
     def __init__(
         self, problem: Polyhedral, bounds: Bounds, budget: Budget, start: State | None = None
     ) -> None:
-        self.problem, self.bounds, self.budget = problem, bounds, budget
-        incumbent, self.cuts = problem.first_cuts()
-        bounds.offer(incumbent)
-        self.weights = np.zeros(len(self.cuts))
+        super().__init__(problem.first_cuts(), bounds, budget)
+        self.problem = problem
         self._point: Array | None = None
         self._support: Support | None = None
         self._exact = True
         self._accuracy = FIRST_ACCURACY
-        self._idle_room = 1.0
-        self._rounds = 0
-        self._finishing_rounds = FINISHING_ROUNDS
         is_flat = not isinstance(problem.curvature, float) or problem.curvature == 0
         is_wide = self.cuts.slopes.shape[1] >= REGULARIZED_WIDTH
         self._first_steps = list(FIRST_REGULARIZATION) if is_flat and is_wide else []
@@ -71,40 +55,6 @@ class WorkingSet(Model):
         dual = self.problem.certify_cuts(self._support, self.bounds.incumbent)
         self.bounds.offer(dual, self.allowance())
         return x
-
-    def refine(self, x: Array) -> bool:
-        bounds, held = self.bounds, np.sort(self.cuts.keys)
-        if bounds.is_solved(0.0) and np.array_equal(x, bounds.best.x):
-            return False
-        incumbent, found = self.problem.separate(x, self._batch(), held, self._support)
-        bounds.offer(incumbent, self.allowance())
-        self._rounds += 1
-        if bounds.is_solved(0.0):
-            return False
-        found = found.select(is_new(found.keys, held))
-        values = self.cuts.values(x)
-        levels = self._levels(values)
-        violated = _count_violated(found, x, levels)
-        if self._first_steps:
-            at_vertex = np.count_nonzero(self.weights) > len(x)
-            self._first_steps = self._first_steps[1:] if violated and not at_vertex else []
-            self._take(found, levels[self.cuts.groups] - values)
-            return True
-        if bounds.is_solved(bounds.eps) and not self._may_finish(violated):
-            return False
-        target = bounds.eps / 4
-        if not violated:
-            finest = self._accuracy == 0
-            self._accuracy = target if self._accuracy > target else 0.0
-            return not (self._exact or finest)
-        self._take(found, levels[self.cuts.groups] - values)
-        if 50 * violated < len(self.cuts) or len(self.cuts) == self.problem.n_functions:
-            self._accuracy = min(self._accuracy, target)
-        return True
-
-    def allowance(self) -> float:
-        """By how much a bound may be worse than the best, and take its place for being later."""
-        return 0.0
 
     def solve(self, prox: Prox | None) -> Array:
         """Minimise over the cuts, plus `prox`, and leave the dual weights in `weights`."""
@@ -153,21 +103,32 @@ class WorkingSet(Model):
         x = self.problem.coordinates(start.point)
         if x is None or not norm(x) < FARTHEST_START:
             return
-        known, held = self.problem.keyed(start.certificate), np.sort(self.cuts.keys)
-        incumbent, found = self.problem.separate(x, self._batch() + 2 * len(known.ids), held)
-        self.bounds.offer(incumbent)
-        self.cuts = self.cuts.join(found.select(is_new(found.keys, held)))
-        self.weights = np.zeros(len(self.cuts))
-        _, here, there = np.intersect1d(self.cuts.keys, known.ids, return_indices=True)
-        self.weights[here] = known.weights[there]
+        self._include(x, self.problem.keyed(start.certificate))
         self._point, self._first_steps, self._accuracy = x, [], self.bounds.eps / 4
 
-    def _may_finish(self, violated: int) -> bool:
-        """Whether to spend another round past `eps`, which is likely to reach rounding level."""
-        self._finishing_rounds -= 1
-        is_near = self._exact and violated <= 4 + np.count_nonzero(self.weights) // 8
-        is_cheap = self.budget.settings.polish or self._rounds >= 4 * FINISHING_ROUNDS
-        return is_near and is_cheap and self._finishing_rounds >= 0 and not self.bounds.is_zero
+    def _separate(self, x: Array, count: int, held: Array) -> tuple[Incumbent | None, Cuts]:
+        return self.problem.separate(x, count, held, self._support)
+
+    def _compare(self, found: Cuts, x: Array) -> tuple[int, Array]:
+        values = self.cuts.values(x)
+        levels = self._levels(values)
+        return _count_violated(found, x, levels), levels[self.cuts.groups] - values
+
+    def _was_exploratory(self, violated: int, x: Array) -> bool:
+        steps, at_vertex = self._first_steps, np.count_nonzero(self.weights) > len(x)
+        self._first_steps = steps[1:] if violated and not at_vertex else []
+        return bool(steps)
+
+    def _is_near(self, violated: int) -> bool:
+        return self._exact and violated <= 4 + int(np.count_nonzero(self.weights)) // 8
+
+    def _tighten(self, violated: int) -> bool:
+        target, was_finest = self.bounds.eps / 4, self._accuracy == 0
+        if not violated:
+            self._accuracy = target if self._accuracy > target else 0.0
+        elif 50 * violated < len(self.cuts) or len(self.cuts) == self.problem.n_functions:
+            self._accuracy = min(self._accuracy, target)
+        return not (self._exact or was_finest)
 
     def _levels(self, values: Array) -> Array:
         """The largest value in each group, and then 0 for the plain constraints."""
@@ -177,24 +138,11 @@ class WorkingSet(Model):
         return levels
 
     def _batch(self) -> int:
-        """How many cuts to ask a pass for."""
         support = int(np.count_nonzero(self.weights))
         if 10 * support > 9 * len(self.weights):
             # Nearly every cut is active, so the support is probably far larger.
             support = max(support, min(16 * support, 2 * self.cuts.slopes.shape[1]))
         return max(self.problem.batch, support)
-
-    def _take(self, found: Cuts, slack: Array) -> None:
-        """Add cuts, and let the slackest go."""
-        self._idle_room *= IDLE_GROWTH
-        room = int(self._idle_room * self._batch())
-        keep = (self.weights > 0) | (self.cuts.keys < 0)
-        idle = np.flatnonzero(~keep)
-        if len(idle) > room:
-            idle = idle[np.argpartition(slack[idle], room)[:room]]
-        keep[idle] = True
-        self.cuts = self.cuts.join(found, keep)
-        self.weights = np.concatenate([self.weights[keep], np.zeros(len(found))])
 
 
 def _count_violated(cuts: Cuts, x: Array, levels: Array) -> int:
