@@ -7,10 +7,9 @@ from ._inscribed import inscribed_ball
 from ._minimize import minimize_max
 from ._regression import MaxLossRegressor
 from ._svm import HardMarginSVM
+from ._versions import __version__ as __version__
 from ._versions import show_versions
 from .exceptions import NotSeparableError, NotSeparableWarning
-
-__version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceDisplay",

@@ -7,6 +7,8 @@ from importlib.metadata import PackageNotFoundError, version
 from ._solver.data.memory import available_memory
 from ._solver.native import passes
 
+__version__ = "0.1.0"
+
 PACKAGES = ("numpy", "scipy", "scikit-learn", "joblib", "pandas", "dask", "distributed")
 
 
@@ -21,8 +23,6 @@ def show_versions() -> None:
     >>> import skminmax
     >>> skminmax.show_versions()  # doctest: +SKIP
     """
-    from . import __version__
-
     compiler, openmp, vectors = passes.build_information()
     facts = {
         "skminmax": __version__,

@@ -160,7 +160,7 @@ class DaskRows(Rows):
         """Run `task` on these chunks, or on their rows with the ids in `picks`, and merge."""
         if features or not self._side_is_free:
             read = int(self._lengths[chunks].sum())
-            self.rows_read += read
+            self.count_reads(read)
             self._tally.rows += read
         name, graph = f"skminmax-pass-{uuid4().hex}", dict(self._graph)
         plan = _Plan(task, merge, self._names, self._relabels, features, self._byte_limit)

@@ -47,7 +47,7 @@ class Farthest:
     ) -> tuple[float, Block] | None:
         square = float(worst.block.squared_distances(center, self._unit).max())
         if worst.block.index is not None:  # else they are copies, and the data is not read
-            self._rows.rows_read += len(worst.block)
+            self._rows.read(worst.block)
         reach = math.sqrt(square) * (1 - SAFETY) - norm(center - last) * self._unit
         if not 0 < reach < math.inf:
             return None
@@ -58,8 +58,7 @@ class Farthest:
         rivals = np.flatnonzero(np.concatenate(self._squares) >= reach * reach)
         if len(rivals) > LARGEST_SHARE * self._rows.n_rows:
             return None
-        self._rows.rows_read += len(rivals)
-        some = MemoryRows(self._whole.select(rivals))
+        some = MemoryRows(self._rows.read(self._whole.select(rivals)))
         worst = find_worst(some, partial(_squares, center, self._unit, None), count)
         return float(worst.values.max()), worst.block
 

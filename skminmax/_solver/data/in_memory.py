@@ -36,7 +36,7 @@ class MemoryRows(Rows):
         return map(readable, self._block.split(self._run))
 
     def reduce(self, task: Callable[[Block], T], merge: Callable[[T, T], T]) -> T:
-        self.rows_read += self.n_rows
+        self.count_reads(self.n_rows)
         runs = self.runs()
         result = task(next(runs))
         for run in runs:
@@ -54,9 +54,7 @@ class MemoryRows(Rows):
         block = self._block
         if by is not None and len(block) > SORTED_ROWS:
             block = Block.join([sample_block(run, count, by) for run in block.split(SORTED_ROWS)])
-        block = readable(sample_block(block, count, by))
-        self.rows_read += len(block)
-        return block
+        return self.read(readable(sample_block(block, count, by)))
 
     def side_at(self, name: str, ids: Array) -> Array:
         block = self._block

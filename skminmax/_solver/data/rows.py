@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -34,7 +35,8 @@ class Rows(ABC):
     n_rows, n_features : int
         The number of rows in play, and their length.
     rows_read : int
-        How many rows have been read so far.
+        How many rows have been read so far. Passes and samples count themselves, and any other
+        access goes through `read` or `count_reads`.
     """
 
     n_rows: int
@@ -49,6 +51,19 @@ class Rows(ABC):
     def rows_per_pass(self) -> int:
         """More than `n_rows` if the storage cannot skip the rows that are not in play."""
         return self.n_rows
+
+    def read(self, block: Block) -> Block:
+        """Hand back some of these rows, counted, for a caller that is about to read them."""
+        self.count_reads(len(block))
+        return block
+
+    def count_reads(self, n_rows: int) -> None:
+        """For the compiled loops, which pick their own rows."""
+        self.rows_read += n_rows
+
+    def branch(self) -> Rows:
+        """The same rows with a count of their own, which goes on from the reads so far."""
+        return copy.copy(self)
 
     @abstractmethod
     def reduce(self, task: Callable[[Block], T], merge: Callable[[T, T], T]) -> T:

@@ -1,1 +1,4 @@
-"""Compiled loops. They check nothing: callers pass arrays of the right shape."""
+"""Compiled loops. Only `passes` checks its arguments: the others trust their callers' shapes."""
+
+# First, since it notes whether OpenMP was there before any of the loops loaded it.
+from . import system  # noqa: F401

@@ -23,6 +23,7 @@ from scipy.linalg.cython_blas cimport dgemm
 
 cdef extern from "threads.h" nogil:
     const int OPENMP_VERSION
+    const size_t OPENMP_ADDRESS
     const char *COMPILER_NAME
     int thread_limit
     int openmp_threads()
@@ -74,7 +75,7 @@ cdef enum:
     MOMENT_ROWS = 96  # with MOMENT_COLUMNS, a product that BLAS does not thread by itself
     MOMENT_COLUMNS = 48
 
-cdef int cores = usable_cores()
+cdef int cores = usable_cores(OPENMP_ADDRESS)
 
 
 def _use_one_core():

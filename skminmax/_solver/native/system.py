@@ -15,12 +15,13 @@ FLAGS_FIELD = 6  # of /proc/self/stat, counted from the first after the command'
 ANY_NUMBER = 2**15  # of threads
 
 
-def usable_cores() -> int:
+def usable_cores(openmp_address: int) -> int:
     """Those of the affinity mask and the CPU quota, unless OMP_NUM_THREADS says otherwise.
 
-    A forked child gets one, since GNU OpenMP hangs there if anything in the parent used it.
+    GNU OpenMP hangs in a forked child if anything in the parent used it. So a child gets one core
+    if our OpenMP, which has a function at this address, may have come from its parent.
     """
-    if is_forked():
+    if any(openmp_address in span for span in _INHERITED_OPENMP):
         return 1
     if os.environ.get("OMP_NUM_THREADS"):
         return ANY_NUMBER
@@ -30,15 +31,6 @@ def usable_cores() -> int:
     ]
     shares = [quota / period for quota, period in quotas if quota > 0]
     return math.ceil(min([cpu_count(), *shares]))
-
-
-def is_forked() -> bool:
-    """Whether this process is a copy of its parent, also if it was made before our import."""
-    try:
-        fields = (PROCESS / "stat").read_bytes().rpartition(b")")[2].split()
-        return bool(int(fields[FLAGS_FIELD]) & FORKED_WITHOUT_EXEC)
-    except (OSError, ValueError, IndexError):
-        return False
 
 
 def cgroup_numbers(controller: str, *files: str) -> Iterator[list[int]]:
@@ -58,3 +50,19 @@ def _cgroup_folders(controller: str) -> set[Path]:
                 root, own = CGROUPS / controllers, PurePosixPath(name.lstrip("/"))
                 folders.update(root / group for group in (own, *own.parents))
     return folders
+
+
+def _openmp_in_a_forked_child() -> list[range]:
+    """Where OpenMP libraries are mapped, if this process is a copy of its parent."""
+    try:
+        fields = (PROCESS / "stat").read_bytes().rpartition(b")")[2].split()
+        if not int(fields[FLAGS_FIELD]) & FORKED_WITHOUT_EXEC:
+            return []
+        lines = (PROCESS / "maps").read_bytes().splitlines()
+        spans = [line.split()[0].split(b"-") for line in lines if b"omp" in line]
+        return [range(int(start, 16), int(end, 16)) for start, end in spans]
+    except (OSError, ValueError, IndexError):
+        return []
+
+
+_INHERITED_OPENMP = _openmp_in_a_forked_child()

@@ -5,9 +5,11 @@
 #include <omp.h>
 #define OPENMP_VERSION _OPENMP
 #define openmp_threads() omp_get_max_threads()
+#define OPENMP_ADDRESS ((uintptr_t)omp_get_max_threads)
 #else
 #define OPENMP_VERSION 0
 #define openmp_threads() 1
+#define OPENMP_ADDRESS 0
 #endif
 
 /* The calling thread's limit, or 0 for none. It is not left to omp_set_num_threads, which with

@@ -51,9 +51,9 @@ def quota_of_version_1(folder, quota):
 )
 def test_threads_obey_the_cpu_quota(machine, monkeypatch, membership, files, cores):
     machine(membership, files)
-    assert system.usable_cores() == cores
+    assert system.usable_cores(0) == cores
     monkeypatch.setenv("OMP_NUM_THREADS", "100")
-    assert system.usable_cores() >= 100
+    assert system.usable_cores(0) >= 100
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows has no control groups.")
@@ -105,28 +105,34 @@ def test_overlapping_limits_stay_with_their_threads():
 
 FORK_AND_IMPORT = """
 import ctypes, os, signal
-gomp = ctypes.CDLL("libgomp.so.1")
-gomp.GOMP_parallel(ctypes.CDLL(None).getpid, None, 2, 0)
+if {parent_uses_openmp}:
+    ctypes.CDLL("libgomp.so.1").GOMP_parallel(ctypes.CDLL(None).getpid, None, 2, 0)
 if not os.fork():
     signal.alarm(60)
     import numpy as np
     from skminmax import MinimumEnclosingBall
-    print(MinimumEnclosingBall().fit(np.random.rand(20_000, 30)).converged_, flush=True)
+    from skminmax._solver.native.passes import thread_count
+    ball = MinimumEnclosingBall().fit(np.random.default_rng(0).random((20_000, 30)))
+    print(ball.converged_, thread_count(2**40), flush=True)
     os._exit(0)
 os.wait()
 """
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="It is GNU OpenMP that hangs.")
-def test_a_child_that_imports_after_the_fork_does_not_hang():
+@pytest.mark.parametrize("parent_uses_openmp", [True, False])
+def test_a_child_that_imports_after_the_fork_does_not_hang(parent_uses_openmp):
     try:
         ctypes.CDLL("libgomp.so.1")
     except OSError:
         pytest.skip("GNU OpenMP is not installed.")
     env = {**os.environ, "OMP_NUM_THREADS": "2"}
-    command = [sys.executable, "-c", FORK_AND_IMPORT]
+    command = [sys.executable, "-c", FORK_AND_IMPORT.format(parent_uses_openmp=parent_uses_openmp)]
     run = subprocess.run(command, capture_output=True, text=True, env=env)
-    assert run.stdout == "True\n", run.stderr
+    converged, threads = run.stdout.split() or (run.stderr, None)
+    assert converged == "True"
+    if not parent_uses_openmp and passes.build_information()[1]:
+        assert threads == "2"
 
 
 def test_show_versions(capsys):
