@@ -139,11 +139,11 @@ class Constraints:
             rows = np.flatnonzero(row_weights[first : first + count])
             owner = f"constraints[{index}]" if self.counts else "constraints"
             if len(rows):
-                names.append(f"row{'s' * (len(rows) > 1)} {_listed(rows)} of {owner}")
+                names.append(f"row{'s' * (len(rows) > 1)} {listed(rows)} of {owner}")
             first += count
         for side, sign in (("lower", -1), ("upper", 1)):
             if bound_weights is not None and len(at := np.flatnonzero(sign * bound_weights > 0)):
-                names.append(f"the {side} bound{'s' * (len(at) > 1)} on {variable}[{_listed(at)}]")
+                names.append(f"the {side} bound{'s' * (len(at) > 1)} on {variable}[{listed(at)}]")
         return "; ".join(names)
 
 
@@ -152,6 +152,6 @@ def _weighted_sides(weights: Array, lower: Array, upper: Array) -> float:
     return float(weights[used] @ np.where(weights > 0, upper, lower)[used])
 
 
-def _listed(indices: Array) -> str:
+def listed(indices: Array) -> str:
     shown, others = ", ".join(map(str, indices[:NAMED_AT_MOST])), len(indices) - NAMED_AT_MOST
     return f"{shown} and {others} more" if others > 0 else shown

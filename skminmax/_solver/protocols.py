@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from .bounds import Bounds, Certificate, DualBound, Incumbent, Objective
@@ -131,6 +132,13 @@ class Tied(Polyhedral):
     """
 
     metric: Array | None = None
+
+    def regularized(self, bounds: Bounds) -> Iterator[Tied]:
+        """Versions with more curvature, for when rounding spoils the minimiser as a point.
+
+        They have the same cuts, and their incumbents and dual bounds are this problem's.
+        """
+        yield from ()
 
 
 class Separation(Polyhedral):

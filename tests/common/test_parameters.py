@@ -137,6 +137,9 @@ BAD_VALUES = {
     "contamination": [-0.1, 0.6, np.nan],
     "loss": ["huber", None],
     "alpha": [-1, np.nan],
+    "positive": ["yes", None],
+    "bounds": [1.0, (0, 1, 2)],
+    "constraints": ["monotone", {"type": "eq"}],
 }
 
 

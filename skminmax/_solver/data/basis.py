@@ -11,6 +11,8 @@ from .factors import inverse_of, product, qr, solve_triangle
 
 CLEARLY_INDEPENDENT = 1e4  # below this condition, no column needs a pivoted factorisation
 FORBIDDING = 1e4  # a coordinate with this root of a penalty stays at 0, so its noise does no harm
+CONSTANT = 1e-13  # a column that varies by less than this share of its size
+LONGEST_COEFFICIENTS = 1e3  # on columns of size 1: a constraint loses as many digits
 
 
 class Basis(NamedTuple):
@@ -25,6 +27,14 @@ class Basis(NamedTuple):
     condition: float
     error: float
     dropped: Array
+
+
+class FullBasis(NamedTuple):
+    """``features @ coefficients`` has orthogonal columns, whose lengths are the `gains`."""
+
+    coefficients: Array
+    fit: Array
+    gains: Array
 
 
 def independent_basis(
@@ -92,6 +102,36 @@ def orthogonal_basis(basis: Basis) -> Basis:
     coefficients, drift = _orthogonal_again(basis.coefficients @ rotation)
     fit = rotation.T @ basis.fit
     return basis._replace(coefficients=coefficients, fit=fit, error=basis.error + drift)
+
+
+def full_basis(
+    found: Basis, features: Array, targets: Array, sizes: Array, penalised: bool
+) -> FullBasis:
+    """A basis of all coefficients, in which constraints on them are well conditioned too.
+
+    Long vectors of `found` are shortened, and the null space of the columns is added. If
+    `penalised`, all are orthogonal.
+    """
+    (d, rank), deviations = found.coefficients.shape, column_norms(features)
+    scales = np.where(deviations > CONSTANT * sizes, deviations, np.where(sizes > 0, sizes, 1.0))
+    null = np.zeros((d, 0))
+    if rank < d:
+        span = product(features.T, product(features, found.coefficients)) / scales[:, None]
+        null = qr(np.hstack([span, np.zeros((d, d - rank))]))[0][:, rank:] / scales[:, None]
+    white = found.coefficients
+    if penalised and rank < d:
+        order = np.argsort(scales)  # Householder's method keeps small rows if they come last
+        null[order] = qr(null[order], pivoting=True)[0]
+        white = white - product(null, product(null.T, white))
+    if penalised and rank:
+        white = orthogonal_basis(found._replace(coefficients=white)).coefficients
+    gains = 1 / np.hypot(1.0, column_norms(white * scales[:, None]) / LONGEST_COEFFICIENTS)
+    fit = product(features, white).T @ targets / gains[:, None]
+    return FullBasis(
+        np.hstack([white * gains, null / column_norms(null * scales[:, None])]),
+        np.vstack([fit, np.zeros((d - rank, fit.shape[1]))]),
+        np.append(gains, np.zeros(d - rank)),
+    )
 
 
 def condition_of(triangle: Array) -> float:

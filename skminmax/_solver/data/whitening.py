@@ -13,9 +13,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from . import Block, Frame, Rows
+from . import Block, Rows
 from .arrays import EPSILON, Array, Matrix, cross_products, norm
-from .basis import Basis, column_norms, independent_basis, orthogonal_basis
+from .basis import Basis, column_norms, full_basis, independent_basis, orthogonal_basis
+from .coordinates import Coordinates
 from .extended import extended_products
 from .factors import WORK_PER_POLL, product
 from .faint import measured_fit, recovered_directions
@@ -28,30 +29,21 @@ NOISIEST = 1e-7  # rounding of whitened rows that still leaves room for the defa
 # Beside columns of size 1, the root of a penalty this large leaves the directions that float64
 # drops, of size 1e-13 at most, nothing to gain above rounding.
 DAMPING_PENALTY = 1e-5
+LARGEST_NULL_NOISE = 1e-12  # by more, a constraint that ignores it would not hold to rounding
 
 
 @dataclass(frozen=True)
-class Whitening:
-    """The prediction of target t at the coordinates x, for the row p in `frame`, is
-
-    ``target_shift[t] + ([p, 1] @ basis @ x) / target_unit[t]``.
-
-    Residuals are multiplied by the side array "factor", if there is one, and by `factor_unit`.
-    The last coordinate is the intercept, if one is fitted. Where columns are dependent, the basis
-    spans the coefficients of least norm.
+class Whitening(Coordinates):
+    """Where columns are dependent, the basis spans the coefficients of least norm.
 
     Attributes
     ----------
     least_squares : array of shape (coordinates, targets)
-    spread : array
-        The root mean square of each shifted, scaled and weighted target.
     error : float
         A bound on the relative error of the unit variances, and of `least_squares` in units of
         the targets' spread.
     noise : array
         The rounding in each coordinate of a typical one of `rows`.
-    sizes, deviations : array
-        The root mean square of each scaled and weighted column, before and after centring.
     complete : bool
         False if the time ran out. The basis then spans the constant models alone, and no lower
         bound on those holds for the others.
@@ -62,23 +54,22 @@ class Whitening:
         How much longer a move can be than the root mean square change of the predictions.
     is_extended : bool
         Whether this is the `extended` of another.
+    gains : array or None
+        For a fit with constraints, the basis spans all coefficients and is not white. These are
+        the root mean square of each coordinate's predictions: at most 1, and 0 in the null space.
+    null_noise : float
+        In the null space, a slope below this share of its terms is rounding, and counts as 0.
     """
 
-    frame: Frame
-    basis: Array
     least_squares: Array
-    target_shift: Array
-    target_unit: Array
-    factor_unit: float
-    spread: Array
     error: float
     noise: Array
-    sizes: Array
-    deviations: Array
     complete: bool = True
     extended: Whitening | None = None
     distortion: float = 1.0
     is_extended: bool = False
+    gains: Array | None = None
+    null_noise: float = 0.0
 
     @property
     def perfect(self) -> float:
@@ -109,16 +100,34 @@ class Whitening:
         """`rows` of a block, in the precision that this basis needs."""
         if self.is_extended:
             return extended_products(block, self.frame.shift, self.frame.unit, self.basis)
-        return self.rows(block.matrix(self.frame.shift, self.frame.unit))
+        points = block.matrix(self.frame.shift, self.frame.unit)
+        return self._cleared(self.rows(points), points)
+
+    def slopes_of(self, functions: Matrix) -> Array:
+        return self._cleared(functions @ self.basis, functions[:, :-1])
+
+    def _cleared(self, slopes: Array, points: Matrix) -> Array:
+        """The slopes without their rounding in the null space, along which a solver would run."""
+        if self.null_noise and self.gains is not None:
+            null = self.basis[:, self.gains == 0]
+            terms = abs(points) @ np.abs(null[:-1]).max(axis=1) + np.abs(null[-1]).max()
+            slopes[(np.abs(slopes) <= self.null_noise * terms[:, None]) & (self.gains == 0)] = 0.0
+        return slopes
 
 
 def whiten(
-    rows: Rows, fit_intercept: bool, alpha: float, degree: int, deadline: float | None
+    rows: Rows,
+    fit_intercept: bool,
+    alpha: float,
+    degree: int,
+    deadline: float | None,
+    constrained: bool = False,
 ) -> Whitening:
     """Whiten the rows, whose side array "target" is 2-D. That takes one pass, and at worst four.
 
     With a penalty `alpha` beside a loss of this `degree`, the coefficients of different coordinates
     are orthogonal as well, so that the penalty is diagonal. `deadline` is of `time.monotonic`.
+    If the fit is `constrained`, the result has `gains`.
     """
     layout, sample = find_layout(rows, fit_intercept)
     left = math.inf if deadline is None else max(deadline - time.monotonic(), GRACE)
@@ -130,23 +139,23 @@ def whiten(
     n, d = rows.n_rows, rows.n_features
     width = 1 + d + len(layout.target_unit)
     require_memory(
-        6 * width * min(n, width),
+        6 * width * (width if constrained else min(n, width)),
         f"A regression on {n} rows of {d} features",
         "Select features first, or project them, with TruncatedSVD for example.",
     )
     try:
         with polling(layout.check_time):
             triangle = gram_factor(rows, layout, sample) if n > 2 * width else None
-            if triangle is not None:
-                return _whitening(rows, layout, triangle, penalty, power=2)
-            return _whitening(rows, layout, orthogonal_factor(rows, layout), penalty, power=1)
+            power = 1 if triangle is None else 2
+            triangle = orthogonal_factor(rows, layout) if triangle is None else triangle
+            return _whitening(rows, layout, triangle, penalty, power, constrained)
     except OutOfTime:
         triangle = np.insert(side_factor(rows, layout), [int(fit_intercept)] * d, 0.0, axis=1)
-        return replace(_whitening(rows, layout, triangle, penalty, power=1), complete=False)
+        return replace(_whitening(rows, layout, triangle, penalty, 1, False), complete=False)
 
 
 def _whitening(
-    rows: Rows, layout: Layout, triangle: Array, penalty: float, power: int
+    rows: Rows, layout: Layout, triangle: Array, penalty: float, power: int, constrained: bool
 ) -> Whitening:
     """From the factor of the columns, whose error grows with this `power` of their condition."""
     d, first, frame = rows.n_features, int(layout.fit_intercept), layout.frame
@@ -172,11 +181,11 @@ def _whitening(
     whitening = Whitening(
         frame,
         basis,
-        fit,
         layout.target_shift,
         layout.target_unit,
         layout.factor_unit,
         spread=column_norms(triangle[:, first + d :]),
+        least_squares=fit,
         error=min(16 * EPSILON * math.sqrt(width) * found.condition**power + chosen.error, 1.0),
         noise=2 * EPSILON * (deviations @ np.abs(basis[:-1])),
         sizes=np.hypot(deviations, offsets),
@@ -186,6 +195,18 @@ def _whitening(
     if found.dropped.size and penalty < DAMPING_PENALTY * whitening.sizes.max():
         kept, sizes = with_intercept(found.coefficients), whitening.sizes
         recovered = recovered_directions(rows, layout, kept, found.dropped, sizes, means[:d])
+    if constrained:
+        full = full_basis(found, features, targets, whitening.sizes, bool(penalty))
+        basis = with_intercept(full.coefficients)
+        has_null = not (full.gains.all() or recovered.size)
+        return replace(
+            whitening,
+            basis=basis,
+            least_squares=np.vstack([full.fit, size * means[d:]]) if first else full.fit,
+            noise=2 * EPSILON * (deviations @ np.abs(basis[:-1])),
+            gains=np.append(full.gains, [1.0] * first),
+            null_noise=min(whitening.error, LARGEST_NULL_NOISE) if has_null else 0.0,
+        )
     # A penalty keeps a noisy coordinate small.
     noise = whitening.noise / np.hypot(1.0, penalty * column_norms(basis[:-1]))
     if not recovered.size and norm(noise) <= NOISIEST:

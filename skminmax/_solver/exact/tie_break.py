@@ -16,6 +16,7 @@ from ..cuts import Cuts
 from ..data.arrays import Array, norm
 from ..protocols import FEWEST_CUTS, Tied
 from ..qp import Program, solve_program
+from ..settings import State
 from ..tolerances import EPSILON, ROUNDING_SLACK, TIE_SHARE
 from .working_set import WorkingSet
 
@@ -35,17 +36,36 @@ def tie_allowance(bounds: Bounds, roundings: float = 4.0) -> float:
 
 
 class TieBreaking(WorkingSet):
-    """A working set that ends on the minimiser of least norm."""
+    """A working set that ends on the minimiser of least norm.
+
+    If float64 cannot evaluate that one, it goes on to the problem's regularised versions.
+    """
 
     problem: Tied
 
+    def __init__(
+        self, problem: Tied, bounds: Bounds, budget: Budget, start: State | None = None
+    ) -> None:
+        super().__init__(problem, bounds, budget, start)
+        self._regularized = problem.regularized(bounds)
+
+    def refine(self, x: Array) -> bool:
+        if super().refine(x):
+            return True
+        bounds = self.bounds
+        problem = None if bounds.is_solved(bounds.eps) else next(self._regularized, None)
+        self.problem = problem or self.problem
+        return problem is not None
+
     def finish(self) -> None:
         bounds, metric = self.bounds, self.problem.metric
-        if metric is None or bounds.is_zero or not bounds.at_rounding_level:
+        # Without constraints, a problem finds a perfect fit as the one of least norm.
+        is_settled = bounds.is_zero and (self.cuts.groups >= 0).all()
+        if metric is None or is_settled or not (bounds.at_rounding_level or bounds.is_zero):
             return
         heavy = self.weights > HEAVY
-        # A solve leaves weight on affinely independent cuts, so more than that pin the point.
-        if np.count_nonzero(heavy) <= len(bounds.best.x):
+        # Pivots leave weight on affinely independent cuts, so that many pin the point.
+        if np.count_nonzero(heavy) != len(bounds.best.x) + 1:
             tight = self.cuts.slopes[heavy]
             least_norm(metric, tight, self.cuts, self.problem.separate, bounds, self.budget)
 
@@ -60,8 +80,8 @@ def least_norm(
 ) -> None:
     """Offer the x of least ``|metric @ x|`` that ties with the incumbent.
 
-    A tie changes no product with a row of `tight`, and raises no cut above the highest of `cuts`.
-    `separate` evaluates a point, and finds more cuts there.
+    A tie changes no product with a row of `tight`, and raises no cut above the highest of `cuts`,
+    nor a constraint above 0. `separate` evaluates a point, and finds more cuts there.
     """
     start, moves = bounds.best.x, _null_space(tight)
     if not moves.size:
@@ -74,12 +94,12 @@ def least_norm(
         return
     moves = solve_triangular(R[:rank, :rank], moves[:, columns[:rank]].T, trans="T").T
     origin = Q[:, :rank].T @ (metric[order] @ start)
-    level, weights = cuts.values(start).max(), np.zeros(len(cuts))
+    level, weights = cuts.values(start)[cuts.groups >= 0].max(), np.zeros(len(cuts))
     while not budget.interrupted():
         slopes = cuts.slopes @ moves
         sizes = np.outer(np.abs(cuts.slopes).sum(axis=1), np.abs(moves).max(axis=0))
         slopes[np.abs(slopes) <= ROUNDING_SLACK * EPSILON * sizes] = 0.0
-        slack = np.maximum(level - cuts.values(start), 0.0)
+        slack = np.maximum(level * (cuts.groups >= 0) - cuts.values(start), 0.0)
         plain = np.full(len(cuts), -1, dtype=np.int8)
         program = Program(slopes, -slopes @ origin - slack, plain, np.zeros(0))
         solution = solve_program(program, weights, budget.interrupted)
@@ -88,7 +108,9 @@ def least_norm(
             return
         incumbent, found = separate(x, max(FEWEST_CUTS, len(cuts)))
         found = found.select(~np.isin(found.keys, cuts.keys))
-        if bounds.offer(incumbent, tie_allowance(bounds)) or not (found.values(x) > level).any():
+        if incumbent.x is x and bounds.offer(incumbent, tie_allowance(bounds)):
+            return
+        if not (found.values(x) > level * (found.groups >= 0)).any():
             return
         cuts, weights = cuts.join(found), np.append(solution.weights, np.zeros(len(found)))
 

@@ -1,130 +1,126 @@
-"""The linear model whose largest absolute residual is least."""
+"""The linear model whose largest absolute residual is least, in whitened coordinates.
 
+Any model's largest residual is at least its root mean square one. So the minimiser lies in a ball
+around the least-squares fit, and weights need not cancel the columns exactly to prove a bound.
+"""
+
+import copy
 import math
-from functools import cached_property, partial
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from ..bounds import Certificate, DualBound, Incumbent, Objective
-from ..cuts import NO_KEYS, Combination, Cuts, Support
+from ..bounds import Bounds, DualBound, Incumbent, Objective
+from ..constraints import Constraints
+from ..cuts import Combination
 from ..data import Block, Rows, find_worst
-from ..data.arrays import Array, multiply, norm, scale_rows
+from ..data.arrays import Array, norm
+from ..data.basis import column_norms
+from ..data.extended import extended_products
+from ..data.factors import qr, solve_triangle
 from ..data.whitening import Whitening
 from ..domain import Ball
-from ..native.passes import absolute_residuals
 from ..protocols import LinearForm, Tied
-from ..tolerances import EPSILON, ROUNDING_SLACK, SUM_ROUNDING
+from ..tolerances import EPSILON, ROUNDING_SLACK
+from .residuals import LargestResidual, predicted_losses, row_factors
 
-FLOOR = -1  # the key of the cut "the loss is at least 0", which keeps every model bounded
-MULTIPLIERS = 4.0 ** np.arange(-36, 5)
+MULTIPLIERS = 4.0 ** np.arange(-36, 5)  # that are tried for the ball, around their natural size
+# The best model that float64 can evaluate has a rounding of some share of its loss. A penalty on
+# the square of the rounding leads there if its weight is one over that share, so several are tried.
+DAMPINGS = (1e1, 3e2, 1e4, 1e6)
+NOISE_PEAK = 4.0  # the largest rounding of a prediction, over the typical one
 
 
-class Chebyshev(Tied):
-    """Minimise ``max_i |residual_i| + alpha / 2 * |coef|^2`` for one target, in whitened terms.
+class Chebyshev(LargestResidual):
+    """For columns that are few enough to whiten. With constraints, `whitening` needs `gains`."""
 
-    The answer is that objective, and the point holds the coefficients and then the intercept. The
-    key of a cut is twice its row's id, plus 1 if it stands for a prediction above the target.
-    The incumbent's detail "max_loss" is its largest residual.
-    """
-
-    def __init__(self, rows: Rows, whitening: Whitening, target: int, alpha: float) -> None:
-        self.rows = rows
-        self.n_functions = 2 * rows.n_rows
-        self.whitening = whitening
+    def __init__(
+        self,
+        rows: Rows,
+        whitening: Whitening,
+        target: int,
+        alpha: float,
+        constraints: Constraints | None = None,
+        feasible: Array | None = None,
+    ) -> None:
+        self.whitening = whitening = whitening.extended or whitening
+        super().__init__(rows, whitening, target, alpha, constraints, feasible)
         self._center = whitening.least_squares[:, target]
-        self._target = target
-        self._alpha = alpha
-        self._unit = float(whitening.target_unit[target] * whitening.factor_unit)
-        # coef = coefficients @ x, and the objective is the user's times `_unit`.
-        self._coefficients = whitening.basis[:-1] * (
-            whitening.frame.unit / whitening.target_unit[target]
-        )
-        self.curvature = np.zeros(len(self._center))
-        if alpha:
-            lengths = np.array([norm(column) for column in self._coefficients.T])
-            roots = math.sqrt(alpha) * math.sqrt(self._unit) * lengths
-            self.curvature = np.minimum(roots, 1e100) ** 2
-        self.metric = None if alpha else whitening.basis[:-1]
-        offset = abs(whitening.target_shift[target]) / whitening.factor_unit
-        self._objective = Objective(
-            float(whitening.spread[target] / self._unit or offset),
-            data_rounding=ROUNDING_SLACK * EPSILON * float(offset),
-            negligible=whitening.perfect,
-        )
+        lengths = column_norms(whitening.basis[:-1]) if alpha else np.zeros(len(self._center))
+        self.curvature = self._true_curvature = self._penalty(lengths)
+        self.metric = None if alpha or whitening.is_extended else whitening.basis[:-1]
 
-    @property
+    @cached_property
     def objective(self) -> Objective:
-        return self._objective
+        return replace(super().objective, negligible=self.whitening.perfect)
 
     @property
-    def first_incumbent(self) -> Incumbent:
-        return self._first[0]
+    def guess(self) -> Array:
+        """The least-squares fit, shrunk by the penalty and where rounding would spoil it."""
+        whitening, curvature = self.whitening, self.curvature
+        if whitening.is_extended:
+            curvature = curvature + (NOISE_PEAK * whitening.output_noise) ** 2
+        if whitening.gains is None:
+            return self._center / (1 + curvature)
+        return self._center * whitening.gains**2 / (1 + curvature)
 
     @property
     def domain(self) -> Ball:
         first = self.first_incumbent
+        if self._constraints is not None:  # the ball is a guess, on which no bound rests
+            return Ball(first.x, 2 * self._reach(first))
         return Ball(first.x, self._reach(first) + norm(first.x - self._center))
 
-    @property
-    def variation(self) -> float:
-        return self.domain.radius
+    def coordinates(self, point: Array) -> Array | None:
+        basis = self.whitening.basis
+        if point.shape != (len(basis),) or not basis.any():
+            return None
+        # Predictions count, and so each coefficient does by the size of its column.
+        sizes = np.append(self.whitening.deviations, 1.0)
+        sizes = np.where(sizes > EPSILON * np.append(self.whitening.sizes, 0.0), sizes, 1.0)
+        Q, R, _ = qr(basis * sizes[:, None])
+        wanted = self.whitening.in_frame(point, self._target) * sizes
+        return solve_triangle(R, Q.T @ wanted[:, None])[:, 0] if np.diag(R).all() else None
 
-    @property
-    def passes(self) -> float:
-        return self.rows.passes
-
-    def first_cuts(self) -> tuple[Incumbent, Cuts]:
-        zeros = np.zeros((1, len(self._center)))
-        floor, (first, cuts) = Cuts.in_one_group(np.array([FLOOR]), zeros, np.zeros(1)), self._first
-        return first, floor if first.value <= first.rounding else floor.join(cuts)
-
-    def separate(
-        self, x: Array, count: int, held: Array = NO_KEYS, support: Support | None = None
-    ) -> tuple[Incumbent, Cuts]:
-        whitening, target = self.whitening, self._target
-        frame, shift = whitening.frame, float(whitening.target_shift[target])
-        coef = self._coefficients @ x
-        level = float(whitening.basis[-1] @ x / whitening.target_unit[target])
-        score = partial(_losses, coef, frame.shift, target, shift, level)
-        worst = find_worst(self.rows, score, count)
-        loss = float(worst.values.max())
-        objective = loss + (math.sqrt(self._alpha) * norm(coef)) ** 2 / 2
-        points = worst.block.matrix(frame.shift, frame.unit)
-        terms = multiply(abs(points), np.abs(coef)) / frame.unit + np.abs(frame.shift * coef).sum()
-        terms += abs(level) + np.abs(worst.block.side["target"][:, target])
-        largest = max(float((terms * _factors(worst.block)).max()), self.objective.data_scale)
-        rounding = SUM_ROUNDING * (largest + objective)
-        rounding += float(whitening.noise @ np.abs(x)) / self._unit
-        point = np.append(coef, shift + level - coef @ frame.shift)
-        incumbent = Incumbent(objective, rounding, point, x, details={"max_loss": loss})
-        return incumbent, self._cuts(worst.block, points, x)
-
-    def certify(self, combination: Combination, incumbent: Incumbent | None) -> DualBound:
-        # For any multiplier of the domain's constraint, the Lagrangian's minimum is a bound.
-        center, reach = self._center, self._reach(incumbent or self.first_incumbent)
-        slope, offset = combination.slope, combination.offset
-        if reach == 0:
-            bound = offset + slope @ center + self.curvature @ center**2 / 2
-        elif not self._alpha:
-            bound = offset + slope @ center - norm(slope) * reach
+    def certify(self, combination: Combination, incumbent: Incumbent | None) -> DualBound | None:
+        incumbent = incumbent or self.first_incumbent
+        reach, noise = self._reach(incumbent), self.whitening.noise
+        if self._constraints is None:
+            bound = self._least_on_ball(combination, reach)
+            # The minimiser is in the ball, and its penalty is at most the incumbent's value.
+            with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+                limits = np.sqrt(2 * incumbent.value * self._unit / self._true_curvature)
+            free = ~(limits < np.abs(self._center) + reach)
+            rounding = noise @ np.where(free, np.abs(self._center), limits)
+            rounding += norm(noise[free]) * reach
         else:
-            multipliers = (norm(slope) + EPSILON) / reach * MULTIPLIERS
-            x = (multipliers[:, None] * center - slope) / (multipliers[:, None] + self.curvature)
-            excess = ((x - center) ** 2).sum(axis=1) - reach**2
-            bound = (
-                offset + (x @ slope + x**2 @ self.curvature / 2 + multipliers * excess / 2).max()
-            )
-        keys, weights = combination.keys, combination.weights
-        keep = keys != FLOOR
-        ids, positions = np.unique(keys[keep] // 2, return_inverse=True)
-        signed = np.bincount(positions, np.where(keys % 2, -weights, weights)[keep]).astype(float)
-        return DualBound(float(bound) / self._unit, 0.0, Certificate(ids, signed))
+            bound = self._least_near(combination, incumbent.x, 2 * reach)
+            rounding = noise @ np.abs(incumbent.x) + ROUNDING_SLACK * EPSILON * reach
+        if not math.isfinite(bound):
+            return None
+        resolution = 0.0
+        if self.whitening.is_extended:
+            # The minimiser may use directions that no model in float64 can.
+            blur = NOISE_PEAK * norm(self.whitening.output_noise) * reach / self._unit
+            resolution = min(blur, incumbent.value / 2)
+        certificate, details = self._certificate(combination)
+        value, rounding = float(bound) / self._unit, float(rounding) / self._unit
+        return DualBound(value, rounding, certificate, resolution=resolution, details=details)
 
-    def keyed(self, certificate: Certificate) -> Certificate:
-        weights = certificate.weights
-        return Certificate(2 * certificate.ids + (weights < 0), np.abs(weights))
+    def regularized(self, bounds: Bounds) -> Iterator[Tied]:
+        if not self.whitening.is_extended:
+            return
+        squares = self.whitening.output_noise**2
+        for damping in DAMPINGS:
+            damped = copy.copy(self)
+            damped.curvature = self.curvature + damping / (bounds.upper * self._unit) * squares
+            yield damped
 
     def sampled_form(self) -> LinearForm:
+        if self._constraints is not None:
+            return super().sampled_form()
         block = self.rows.random_access()
         factors, targets = self._scaled_side(block)
         return LinearForm(
@@ -140,40 +136,82 @@ class Chebyshev(Tied):
             rows=self.rows,
         )
 
-    @cached_property
-    def _first(self) -> tuple[Incumbent, Cuts]:
-        """The least-squares fit, shrunk by the penalty, and its worst rows."""
-        start = self._center / (1 + self.curvature)
-        return self.separate(start, max(self.batch, 4 * len(start)))
+    def _attained(self, model: Array, x: Array, count: int) -> tuple[Incumbent, Block]:
+        if not self.whitening.is_extended:
+            return super()._attained(model, x, count)
+        # The worst rows are those of x itself, of which the model may be a poor image.
+        score = _ExactLosses(self.whitening, self._target, x)
+        worst, model = find_worst(self.rows, score, count), score.model
+        loss, noise = map(float, worst.maxima)
+        incumbent = self._incumbent(model, x, loss)
+        return replace(incumbent, output_rounding=noise, resolution=NOISE_PEAK * noise), worst.block
 
     def _reach(self, incumbent: Incumbent) -> float:
         """How far the minimiser can be from the least-squares fit."""
-        error = self.whitening.error
-        reach = incumbent.value * self._unit * (1 + error)
-        return reach + error * self.whitening.spread[self._target]
+        value = incumbent.value + incumbent.output_rounding
+        return self.whitening.reach(value * self._unit, self._target)
 
-    def _scaled_side(self, block: Block) -> tuple[Array, Array]:
-        whitening, target = self.whitening, self._target
-        targets = block.side["target"][:, target] - whitening.target_shift[target]
-        return _factors(block) * whitening.factor_unit, targets * whitening.target_unit[target]
+    def _least_on_ball(self, combination: Combination, reach: float) -> float:
+        """A bound on the combination plus the penalty, within `reach` of the least-squares fit."""
+        slope, offset = combination.slope, combination.offset
+        center, curvature = self._center, self._true_curvature
+        if reach == 0:
+            return offset + slope @ center + curvature @ center**2 / 2
+        if not self._alpha:
+            return offset + slope @ center - norm(slope) * reach
+        # For any multiplier of the ball's constraint, the Lagrangian's minimum is a bound.
+        multipliers = (norm(slope) + EPSILON) / reach * MULTIPLIERS
+        x = (multipliers[:, None] * center - slope) / (multipliers[:, None] + curvature)
+        excess = ((x - center) ** 2).sum(axis=1) - reach**2
+        return offset + (x @ slope + x**2 @ curvature / 2 + multipliers * excess / 2).max()
 
-    def _cuts(self, block: Block, points: Array, x: Array) -> Cuts:
-        factors, targets = self._scaled_side(block)
-        rows = self.whitening.rows(points)
-        above = multiply(rows, x) > targets
-        factors = np.where(above, -factors, factors)
-        rows = scale_rows(rows, -factors)
-        return Cuts.in_one_group(2 * block.ids + above, rows, factors * targets)
+    def _least_near(self, combination: Combination, x: Array, distance: float) -> float:
+        """The same bound, on the models whose predictions are within `distance` of those of `x`.
+
+        Nothing but the penalty holds the null space, where the slope must otherwise be rounding.
+        """
+        gains, curvature = self.whitening.gains, self.curvature
+        assert gains is not None
+        value = combination.offset + combination.slope @ x + curvature @ x**2 / 2
+        rounding = ROUNDING_SLACK * EPSILON * combination.weights.sum()
+        slope = np.abs(combination.slope + curvature * x)
+        slope = np.where((slope <= rounding) & (gains < 1 / 2), 0.0, slope)
+        held = slope * gains < 2 * curvature * distance
+        free = ~held & (slope > 0)
+        if not gains[free].all():
+            return -math.inf
+        drop = slope[held] ** 2 @ (1 / curvature[held]) / 2
+        return value - drop - norm(slope[free] / gains[free]) * distance
 
 
-def _factors(block: Block) -> Array:
-    return block.side["factor"] if "factor" in block.side else np.ones(len(block))
+class _ExactLosses:
+    """The absolute residuals of x. Its summaries are the loss and the rounding of `model`.
+
+    Attributes
+    ----------
+    model : array
+        The coefficients and the intercept of x, each rounded only once.
+    """
+
+    def __init__(self, whitening: Whitening, target: int, x: Array) -> None:
+        frame, shift = whitening.frame, whitening.target_shift[target]
+        self._frame, self._shift, self._target = frame, shift, target
+        # ``basis @ x`` in two parts: as float64 holds it, and what that lost.
+        rounded = _dot(whitening.basis, x)
+        lost = _dot(np.column_stack([whitening.basis, rounded]), np.append(x, -1.0))
+        self._parts = np.column_stack([rounded, lost]) / whitening.target_unit[target]
+        coef, level = self._parts[:-1, 0] * frame.unit, self._parts[-1, 0]
+        intercept = _dot(np.append(coef, [shift, level])[None], np.append(-frame.shift, [1, 1]))
+        self.model = np.append(coef, intercept)
+
+    def __call__(self, block: Block) -> tuple[Array, Array]:
+        parts = extended_products(block, self._frame.shift, self._frame.unit, self._parts)
+        residuals = parts.sum(axis=1) - (block.side["target"][:, self._target] - self._shift)
+        exact = np.abs(residuals) * row_factors(block)
+        losses = predicted_losses(self.model, self._target, block)
+        return exact, np.array([losses.max(), np.abs(losses - exact).max()])
 
 
-def _losses(
-    coef: Array, shift: Array, target: int, target_shift: float, level: float, block: Block
-) -> tuple[Array, Array]:
-    residuals = block.products(coef, shift)
-    targets, factors = block.side["target"][:, target], block.side.get("factor")
-    absolute_residuals(residuals, targets, target_shift, level, factors)
-    return residuals, np.zeros(0)
+def _dot(matrix: Array, vector: Array) -> Array:
+    """``matrix @ vector`` in extended precision."""
+    return extended_products(Block(matrix), 0 * vector, 1.0, np.append(vector, 0.0)[:, None])[:, 0]

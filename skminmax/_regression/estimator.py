@@ -1,28 +1,31 @@
-"""Regression that minimises the largest loss."""
+"""The estimator: its parameters, its attributes and its predictions."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 from sklearn.base import MultiOutputMixin, RegressorMixin
 
-from ._common.docstrings import with_shared_docs
-from ._common.estimator import MinMaxEstimator, linear_scores
-from ._common.inputs import as_column, as_targets, computed, is_dask
-from ._common.parameters import check_flag, check_number
-from ._common.reports import one_or_each, tabulate
-from ._common.scores import r_squared
-from ._solver import Result, Settings, Status, solve
-from ._solver.bounds import Incumbent
-from ._solver.data import Block, Rows, Side
-from ._solver.data.arrays import Array
-from ._solver.data.whitening import Whitening, whiten
-from ._solver.problems.chebyshev import Chebyshev
-from ._solver.problems.squared_error import SquaredError, settings_for_root, squared_result
-from ._solver.problems.user_loss import UserLoss
-from ._solver.protocols import Certificate
+from .._common.docstrings import with_shared_docs
+from .._common.estimator import MinMaxEstimator, linear_scores
+from .._common.inputs import computed, is_dask
+from .._common.parameters import check_flag, check_number
+from .._common.reports import one_or_each, tabulate
+from .._common.scores import r_squared
+from .._solver.bounds import Incumbent
+from .._solver.constraints import Constraints, Multipliers
+from .._solver.data import Block
+from .._solver.data.arrays import Array
+from .inputs import (
+    check_loss,
+    check_oracle,
+    model_constraints,
+    read_scales,
+    read_targets,
+    scales_to_factors,
+)
+from .targets import Fit, Targets, Task
 
 
 @with_shared_docs
@@ -46,6 +49,15 @@ class MaxLossRegressor(MultiOutputMixin, RegressorMixin, MinMaxEstimator):
         The weight of the penalty. The intercept is not penalised.
     fit_intercept : bool, default=True
         Whether the model has an intercept.
+    positive : bool, default=False
+        Whether the coefficients must not be negative.
+    bounds : scipy.optimize.Bounds or (lower, upper), default=None
+        Bounds on `coef_`, which hold exactly. Each side is None, one number, or one for each
+        feature.
+    constraints : scipy.optimize.LinearConstraint or list of them, default=None
+        Linear constraints, which hold to rounding. A matrix has a column for each feature, and may
+        have one more for the intercept. With several targets, each target's model meets them.
+        Constraints that conflict raise a `ValueError` that names them.
     {shared_parameters}
 
     Attributes
@@ -63,6 +75,11 @@ class MaxLossRegressor(MultiOutputMixin, RegressorMixin, MinMaxEstimator):
         Their weights, with a row for each problem if there are several. Unless the fit is
         perfect, the absolute values sum to 1. For the absolute error they are signed like
         ``y - prediction``, and otherwise they are not negative.
+    constraint_dual_ : ndarray of shape (n_constraints,) or (n_targets, n_constraints)
+        The Lagrange multiplier of each row of `constraints`: positive at the upper side, and
+        negative at the lower one.
+    bound_dual_ : ndarray of shape (n_features,) or (n_targets, n_features)
+        The same for `bounds` and `positive`.
     {shared_attributes}
 
     Examples
@@ -79,6 +96,9 @@ class MaxLossRegressor(MultiOutputMixin, RegressorMixin, MinMaxEstimator):
         loss: Any = "absolute_error",
         alpha: float = 0.0,
         fit_intercept: bool = True,
+        positive: bool = False,
+        bounds: Any = None,
+        constraints: Any = None,
         eps: float | str = "auto",
         r: float | str = "auto",
         oracle: str = "auto",
@@ -91,6 +111,9 @@ class MaxLossRegressor(MultiOutputMixin, RegressorMixin, MinMaxEstimator):
         self.loss = loss
         self.alpha = alpha
         self.fit_intercept = fit_intercept
+        self.positive = positive
+        self.bounds = bounds
+        self.constraints = constraints
         self.eps = eps
         self.r = r
         self.oracle = oracle
@@ -122,29 +145,36 @@ class MaxLossRegressor(MultiOutputMixin, RegressorMixin, MinMaxEstimator):
         """
         with self._fitting(X, y, sample_weight) as watch:
             settings = watch.settings
-            _check_loss(self.loss, residual_scale)
+            check_loss(self.loss, residual_scale)
             alpha = check_number("alpha", self.alpha, 0, closed="left")
             fit_intercept = check_flag("fit_intercept", self.fit_intercept)
+            positive = check_flag("positive", self.positive)
             table = self._read_training(X, settings)
-            y = table.column(y, _as_targets)
+            constraints = model_constraints(
+                positive, self.bounds, self.constraints, self.n_features_in_, fit_intercept
+            )
+            check_oracle(constraints, settings)
+            task = Task(
+                self.loss, alpha, fit_intercept, constraints if constraints.restricts else None
+            )
+            y = table.column(y, read_targets)
             side = {"target": y[:, None] if y.ndim == 1 else y}
             if residual_scale is not None:
-                side["scale"] = table.column(residual_scale, _as_scales)
+                side["scale"] = table.column(residual_scale, read_scales)
             rows = table.rows(side, sample_weight)
             if residual_scale is not None:
-                rows = rows.derive(_scales_to_factors)
+                rows = rows.derive(scales_to_factors)
 
-            n_problems = 1 if y.ndim == 1 or _is_squared(self.loss) else y.shape[1]
+            n_targets = 1 if y.ndim == 1 else y.shape[1]
+            n_problems = 1 if task.has_loss("squared_error") else n_targets
             watch.begin(n_problems, partial(_snapshot, y.ndim))
-            degree = 1 if self.loss == "absolute_error" else 2
-            whitening = whiten(rows, fit_intercept, alpha, degree, settings.deadline)
-            fits, shared_rows = [], rows.rows_read
+            targets, fits = Targets(rows, task, n_targets, settings), []
             for target in range(n_problems):
-                rows.rows_read = shared_rows
                 with watch.problem(target, f"target {target}") as watched:
-                    fits.append(_fit_target(self.loss, rows, whitening, target, alpha, watched))
+                    fits.append(targets.fit(target, watched))
 
             self.__dict__.update(_model_attributes(y.ndim, np.vstack([fit.models for fit in fits])))
+            self.__dict__.update(_constraint_attributes(fits, constraints))
             self.support_, dual_coef = tabulate([fit.certificate for fit in fits])
             self.dual_coef_ = dual_coef[0] if len(fits) == 1 else dual_coef
             self.max_loss_ = one_or_each([fit.max_loss for fit in fits])
@@ -186,7 +216,7 @@ class MaxLossRegressor(MultiOutputMixin, RegressorMixin, MinMaxEstimator):
         if not is_dask(X):
             return super().score(X, computed(y), computed(sample_weight))
         table = self._read(X)
-        rows = table.rows({"target": table.column(y, _as_targets)}, sample_weight)
+        rows = table.rows({"target": table.column(y, read_targets)}, sample_weight)
         return r_squared(rows, self._predictor())
 
     def _predictor(self) -> Callable[[Block], Array]:
@@ -196,31 +226,6 @@ class MaxLossRegressor(MultiOutputMixin, RegressorMixin, MinMaxEstimator):
         tags = super().__sklearn_tags__()
         tags.regressor_tags.poor_score = True  # the worst case is not what R^2 measures
         return tags
-
-
-class _Fit(NamedTuple):
-    """One solved problem. Each row of `models` holds coefficients and then an intercept."""
-
-    models: Any
-    max_loss: float
-    certificate: Certificate
-    result: Result
-
-
-def _fit_target(
-    loss: Any, rows: Rows, whitening: Whitening, target: int, alpha: float, settings: Settings
-) -> _Fit:
-    """Solve the problem of one target, or for the squared error that of all."""
-    if not _is_squared(loss):
-        parts = rows, whitening, target, alpha
-        problem = Chebyshev(*parts) if isinstance(loss, str) else UserLoss(*parts, loss)
-        return _solved(problem, replace(settings, seed=settings.seed + target))
-    if alpha or len(whitening.target_shift) > 1:
-        return _solved(SquaredError(rows, whitening, alpha), settings)
-    root = _solved(Chebyshev(rows, whitening, 0, 0.0), settings_for_root(settings))
-    certificate = Certificate(root.certificate.ids, np.abs(root.certificate.weights))
-    max_loss = root.max_loss * root.max_loss
-    return _Fit(root.models, max_loss, certificate, squared_result(root.result))
 
 
 def _model_attributes(y_ndim: int, models: Array) -> dict[str, Any]:
@@ -233,60 +238,9 @@ def _snapshot(y_ndim: int, incumbent: Incumbent) -> dict[str, Any]:
     return _model_attributes(y_ndim, np.atleast_2d(incumbent.point))
 
 
-def _is_squared(loss: Any) -> bool:
-    return isinstance(loss, str) and loss == "squared_error"
-
-
-def _solved(problem: Chebyshev | SquaredError | UserLoss, settings: Settings) -> _Fit:
-    if not problem.whitening.complete:
-        return _unproven(problem)
-    result = solve(problem, settings)
-    return _Fit(result.bounds.best.point, _max_loss(result), result.bounds.certificate, result)
-
-
-def _max_loss(result: Result) -> float:
-    details = result.bounds.best.details
-    return details["problem"].max_loss if "problem" in details else details["max_loss"]  # legacy
-
-
-def _unproven(problem: Chebyshev | SquaredError | UserLoss) -> _Fit:
-    """The best constant model, for a fit whose time ran out before it could use the features."""
-    result = solve(problem, Settings())
-    lower, gap = (-np.inf, np.inf) if isinstance(problem, UserLoss) else (0.0, 1.0)
-    history = {**result.history, "lower": np.full(len(result.history["time"]), lower)}
-    result = replace(result, status=Status.MAX_TIME, gap=gap, history=history)
-    return _Fit(result.bounds.best.point, _max_loss(result), Certificate.empty(), result)
-
-
-def _check_loss(loss: Any, residual_scale: Any) -> None:
-    if isinstance(loss, str) and loss in ("absolute_error", "squared_error"):
-        return
-    has_methods = all(callable(getattr(loss, name, None)) for name in ("value", "derivative"))
-    if not has_methods or isinstance(loss, type):
-        raise ValueError(
-            "loss must be 'absolute_error', 'squared_error', or an instance with the methods "
-            f"value(y, prediction) and derivative(y, prediction), got {loss!r}."
-        )
-    if residual_scale is not None:
-        raise ValueError(
-            "residual_scale has no meaning for a loss object, which need not depend on the "
-            "residual alone. Use a built-in loss, or divide y and the rows of X by the scale, "
-            "with fit_intercept=False and a column of 1 / scale for the intercept."
-        )
-
-
-def _as_targets(y: Any, n_rows: int) -> Array:
-    if y is None:
-        raise ValueError("MaxLossRegressor requires y to be passed, but the target y is None.")
-    return as_targets(y, n_rows)
-
-
-def _as_scales(residual_scale: Any, n_rows: int) -> Array:
-    return as_column(residual_scale, "residual_scale", n_rows)
-
-
-def _scales_to_factors(side: Side) -> tuple[None, Side]:
-    scales = side["scale"]
-    if not (scales > 1e-300).all():
-        raise ValueError("residual_scale must be positive for every sample of positive weight.")
-    return None, {"target": side["target"], "factor": 1 / scales}
+def _constraint_attributes(fits: list[Fit], constraints: Constraints) -> dict[str, Array]:
+    none = Multipliers(np.zeros(len(constraints.row_lower)), np.zeros(len(constraints.lower) - 1))
+    rows, bounds = map(np.array, zip(*(fit.multipliers or none for fit in fits), strict=True))
+    if len(fits) == 1:
+        rows, bounds = rows[0], bounds[0]
+    return {"constraint_dual_": rows, "bound_dual_": bounds}

@@ -1,0 +1,5 @@
+"""Regression that minimises the largest loss."""
+
+from .estimator import MaxLossRegressor
+
+__all__ = ["MaxLossRegressor"]

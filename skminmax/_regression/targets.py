@@ -1,0 +1,129 @@
+"""Which problem fits a target, and in which coordinates."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._solver import Result, Settings, Status, solve
+from .._solver.bounds import Certificate
+from .._solver.constraints import Conflict, Constraints, Multipliers
+from .._solver.data import Rows
+from .._solver.data.arrays import Array, column_extents, scaled_columns, unit_for
+from .._solver.data.whitening import Whitening, whiten
+from .._solver.exact.feasibility import nearest_feasible
+from .._solver.problems.chebyshev import Chebyshev
+from .._solver.problems.squared_error import SquaredError, settings_for_root, squared_result
+from .._solver.problems.user_loss import UserLoss
+
+
+@dataclass(frozen=True)
+class Task:
+    """The parameters that state the problem, checked already.
+
+    Attributes
+    ----------
+    constraints : Constraints or None
+        On the coefficients and then the intercept, which is 0 unless it is fitted.
+    """
+
+    loss: Any
+    alpha: float
+    fit_intercept: bool
+    constraints: Constraints | None
+
+    def has_loss(self, name: str) -> bool:
+        return isinstance(self.loss, str) and self.loss == name
+
+
+class Fit(NamedTuple):
+    """One solved problem. Each row of `models` holds coefficients and then an intercept."""
+
+    models: Array
+    max_loss: float
+    certificate: Certificate
+    multipliers: Multipliers | None
+    result: Result
+
+
+class Targets:
+    """The problems of a fit, which share the passes that find their coordinates."""
+
+    def __init__(self, rows: Rows, task: Task, n_targets: int, settings: Settings) -> None:
+        self._rows, self._task = rows, task
+        # With one target and no penalty, the squared error has the Chebyshev fit's minimiser.
+        self._is_root = task.has_loss("squared_error") and n_targets == 1 and not task.alpha
+        degree = 1 if task.has_loss("absolute_error") else 2
+        constrained = task.constraints is not None
+        self._whitening = whiten(
+            rows, task.fit_intercept, task.alpha, degree, settings.deadline, constrained
+        )
+        self._rows_read = rows.rows_read
+
+    def fit(self, target: int, settings: Settings) -> Fit:
+        """Solve the problem of one target, or for the squared error that of all."""
+        task, rows, whitening = self._task, self._rows, self._whitening
+        rows.rows_read = self._rows_read
+        settings = replace(settings, seed=settings.seed + target)
+        if task.has_loss("absolute_error"):
+            return self._chebyshev(target, settings)
+        if self._is_root:
+            return _squared(self._chebyshev(0, settings_for_root(settings)))
+        if task.constraints is not None:
+            raise ValueError("Constraints need loss='absolute_error'.")
+        if task.has_loss("squared_error"):
+            return self._solved(SquaredError(rows, whitening, task.alpha), settings)
+        return self._solved(UserLoss(rows, whitening, target, task.alpha, task.loss), settings)
+
+    def _chebyshev(self, target: int, settings: Settings) -> Fit:
+        task, whitening = self._task, self._whitening
+        parts = target, task.alpha, task.constraints, self._feasible(whitening, target)
+        return self._solved(Chebyshev(self._rows, whitening, *parts), settings)
+
+    def _feasible(self, whitening: Whitening, target: int) -> Array | None:
+        """A model near the constant one that meets the constraints. Raises if they conflict."""
+        constraints = self._task.constraints
+        if constraints is None:
+            return None
+        # Beside a column of timestamps, the others would count as rounding.
+        units = np.array([*map(unit_for, column_extents(constraints.matrix))])
+        scaled = replace(
+            constraints,
+            lower=constraints.lower / units,
+            upper=constraints.upper / units,
+            matrix=scaled_columns(constraints.matrix, units),
+        )
+        constant = np.append(np.zeros(len(units) - 1), whitening.target_shift[target])
+        try:
+            return nearest_feasible(scaled, constant / units) * units
+        except Conflict as conflict:
+            weights = conflict.row_weights, (conflict.bound_weights / units)[:-1]
+        names = constraints.name(*weights, "coef_")
+        raise Conflict(f"No model meets these constraints together: {names}.", *weights)
+
+    def _solved(self, problem: Chebyshev | SquaredError | UserLoss, settings: Settings) -> Fit:
+        if self._whitening.complete:
+            return _fit_of(solve(problem, settings))
+        # The time ran out before the features could be used, so this is a constant model.
+        result = solve(problem, Settings(deadline=0.0 if self._task.constraints else None))
+        lower, gap = (-np.inf, np.inf) if isinstance(problem, UserLoss) else (0.0, 1.0)
+        history = {**result.history, "lower": np.full(len(result.history["time"]), lower)}
+        result = replace(result, status=Status.MAX_TIME, gap=gap, history=history)
+        return _fit_of(result)._replace(certificate=Certificate.empty(), multipliers=None)
+
+
+def _fit_of(result: Result) -> Fit:
+    best, dual = result.bounds.best, getattr(result.bounds, "dual", None)  # legacy
+    details = best.details
+    loss = details["problem"].max_loss if "problem" in details else details["max_loss"]  # legacy
+    multipliers = None if dual is None else dual.details.get("multipliers")
+    return Fit(best.point, loss, result.bounds.certificate, multipliers, result)
+
+
+def _squared(root: Fit) -> Fit:
+    """A Chebyshev fit, in terms of the squared error."""
+    certificate = Certificate(root.certificate.ids, np.abs(root.certificate.weights))
+    multipliers, loss = root.multipliers, root.max_loss
+    if multipliers is not None:
+        multipliers = Multipliers(2 * loss * multipliers.rows, 2 * loss * multipliers.bounds)
+    return Fit(root.models, loss * loss, certificate, multipliers, squared_result(root.result))
