@@ -1,16 +1,16 @@
 /* The O(d) loops of one step of mirror descent. */
 #include <math.h>
 #include <stddef.h>
-#include <string.h>
-#include "simd.h"
+#include "codes.h"
+#include "exponential.h"
 
 /* The query point is the running mean of origin + fraction * iterate. */
 typedef struct {
     ptrdiff_t size;
     double *point;
-    const double *origin, *middle, *reference;
+    const double *origin, *first, *reference;
     double fraction;
-    double distance, drift; /* from `middle`, and from `reference` */
+    double distance, displacement; /* from `first`, and from `reference` */
 } Query;
 
 CLONES static double dense_dot(const double *a, const double *b, ptrdiff_t size)
@@ -22,19 +22,50 @@ CLONES static double dense_dot(const double *a, const double *b, ptrdiff_t size)
     return sum;
 }
 
-/* iterate -= rate * sign * row, and slope += sign * row. Returns row @ row. */
-CLONES static double dense_push(const double *row, ptrdiff_t size, double sign, double rate,
-                                double *restrict iterate, double *restrict slope)
+/* sum += sign * row. Returns row @ row. */
+CLONES static double dense_add(const double *row, ptrdiff_t size, double sign, double *restrict sum)
 {
     double squares = 0;
 #pragma omp simd reduction(+ : squares)
     for (ptrdiff_t j = 0; j < size; j++) {
-        const double entry = sign * row[j];
-        iterate[j] -= rate * entry;
-        slope[j] += entry;
-        squares += entry * entry;
+        sum[j] += sign * row[j];
+        squares += row[j] * row[j];
     }
     return squares;
+}
+
+CLONES static double rounded_dot(const int8_t *codes, double middle, double step,
+                                 const RoundedVector *vector, ptrdiff_t size)
+{
+    return rounded_product(codes, middle, step, vector, size);
+}
+
+/* sum += middle + step * codes */
+CLONES static void rounded_add(const int8_t *restrict codes, ptrdiff_t size, float middle,
+                               float step, float *restrict sum)
+{
+    for (ptrdiff_t j = 0; j < size; j++)
+        sum[j] += middle + step * codes[j];
+}
+
+/* Add `part` to `sum`, and clear it. */
+CLONES static void move_single(float *restrict part, ptrdiff_t size, double *restrict sum)
+{
+    for (ptrdiff_t j = 0; j < size; j++) {
+        sum[j] += part[j];
+        part[j] = 0;
+    }
+}
+
+/* mirror -= rate * gradient and slope += gradient. The gradient is then cleared. */
+CLONES static void apply_gradient(double *restrict gradient, ptrdiff_t size, double rate,
+                                  double *restrict mirror, double *restrict slope)
+{
+    for (ptrdiff_t j = 0; j < size; j++) {
+        mirror[j] -= rate * gradient[j];
+        slope[j] += gradient[j];
+        gradient[j] = 0;
+    }
 }
 
 /* The largest entry less the smallest, with `seen` counted among them. */
@@ -49,71 +80,50 @@ CLONES static double value_range(const double *values, ptrdiff_t size, double se
     return high - low;
 }
 
-/* iterate = decay * (iterate + pull), projected on the ball. It then gets `share` of the mean. */
-CLONES static void ball_settle(double *restrict iterate, const double *pull, const double *decay,
-                               double radius, double share, Query *query)
+/* iterate = decay * (iterate + bias), projected on the ball. It then gets `share` of the mean. */
+CLONES static void ball_step(double *restrict iterate, const double *bias, const double *decay,
+                             double radius, double share, Query *query)
 {
     const ptrdiff_t size = query->size;
-    const double *origin = query->origin, *middle = query->middle, *reference = query->reference;
+    const double *origin = query->origin, *first = query->first, *reference = query->reference;
     const double fraction = query->fraction;
     double *restrict point = query->point;
-    double squares = 0, distance = 0, drift = 0;
+    double squares = 0, distance = 0, displacement = 0;
 #pragma omp simd reduction(+ : squares)
     for (ptrdiff_t j = 0; j < size; j++) {
-        iterate[j] = decay[j] * (iterate[j] + pull[j]);
+        iterate[j] = decay[j] * (iterate[j] + bias[j]);
         squares += iterate[j] * iterate[j];
     }
     const double scale = squares > radius * radius ? radius / sqrt(squares) : 1;
-#pragma omp simd reduction(+ : distance, drift)
+#pragma omp simd reduction(+ : distance, displacement)
     for (ptrdiff_t j = 0; j < size; j++) {
         iterate[j] *= scale;
         point[j] += share * (origin[j] + fraction * iterate[j] - point[j]);
-        distance += (point[j] - middle[j]) * (point[j] - middle[j]);
-        drift += (point[j] - reference[j]) * (point[j] - reference[j]);
+        distance += (point[j] - first[j]) * (point[j] - first[j]);
+        displacement += (point[j] - reference[j]) * (point[j] - reference[j]);
     }
-    query->distance = sqrt(distance), query->drift = sqrt(drift);
+    query->distance = sqrt(distance), query->displacement = sqrt(displacement);
 }
 
-/* exp(x) for -700 <= x <= 0, to a few ulps. Unlike the C library's, it is vectorised. */
-INLINE double exp_negative(double x)
-{
-    const double rounder = 6755399441055744.0; /* adding it leaves an integer in the low bits */
-    double shifted = x * 1.4426950408889634 + rounder, power;
-    const double whole = shifted - rounder;
-    const double t = (x - whole * 6.93147180369123816490e-01) - whole * 1.90821492927058770002e-10;
-    double series = 1.0 / 479001600;
-    series = series * t + 1.0 / 39916800, series = series * t + 1.0 / 3628800;
-    series = series * t + 1.0 / 362880, series = series * t + 1.0 / 40320;
-    series = series * t + 1.0 / 5040, series = series * t + 1.0 / 720;
-    series = series * t + 1.0 / 120, series = series * t + 1.0 / 24;
-    series = series * t + 1.0 / 6, series = series * t + 0.5;
-    series = series * t + 1, series = series * t + 1;
-    uint64_t bits;
-    memcpy(&bits, &shifted, sizeof bits);
-    bits = (bits + 1023) << 52;
-    memcpy(&power, &bits, sizeof bits);
-    return series * power;
-}
-
-/* The step on the truncated simplex: with xi = exp(decay * (logs + pull)), the iterate is
+/* The step on the truncated simplex: with xi = exp(decay * (logs + bias)), the iterate is
  * max(least, xi / total) for the one total that makes it sum to 1. The paper finds that total by
  * sorting. Raising it until no further entry falls below `least` ends at the same value. */
-CLONES static void simplex_settle(double *restrict iterate, double *restrict logs,
-                                  double *restrict log_sum, const double *pull, double decay,
-                                  double least, double share, Query *query)
+CLONES static void simplex_step(double *restrict iterate, double *restrict logs,
+                                double *restrict log_sum, const double *bias, double decay,
+                                double least, double share, Query *query)
 {
     const ptrdiff_t size = query->size;
-    const double *origin = query->origin, *middle = query->middle, *reference = query->reference;
+    const double *origin = query->origin, *first = query->first, *reference = query->reference;
     const double fraction = query->fraction;
     double *restrict point = query->point;
-    double top = -INFINITY, total = 0, floored = 0, distance = 0, drift = 0;
+    double top = -INFINITY, total = 0, floored = 0, distance = 0, displacement = 0;
 #pragma omp simd reduction(max : top)
     for (ptrdiff_t j = 0; j < size; j++) {
-        logs[j] = decay * (logs[j] + pull[j]);
+        logs[j] = decay * (logs[j] + bias[j]);
         top = logs[j] > top ? logs[j] : top;
     }
     for (ptrdiff_t j = 0; j < size; j++)
-        logs[j] = logs[j] - top < -700 ? -700 : logs[j] - top;
+        logs[j] = logs[j] - top < LEAST_EXPONENT ? LEAST_EXPONENT : logs[j] - top;
 #pragma omp simd reduction(+ : total)
     for (ptrdiff_t j = 0; j < size; j++) {
         iterate[j] = exp_negative(logs[j]);
@@ -132,15 +142,15 @@ CLONES static void simplex_settle(double *restrict iterate, double *restrict log
         floored = count, total = kept / (1 - least * count);
     }
     const double scale = 1 / total, log_total = log(total), log_least = log(least);
-#pragma omp simd reduction(+ : distance, drift)
+#pragma omp simd reduction(+ : distance, displacement)
     for (ptrdiff_t j = 0; j < size; j++) {
         const double entry = iterate[j] * scale, logarithm = logs[j] - log_total;
         iterate[j] = entry < least ? least : entry;
         logs[j] = logarithm < log_least ? log_least : logarithm;
         log_sum[j] += logs[j];
         point[j] += share * (origin[j] + fraction * iterate[j] - point[j]);
-        distance += fabs(point[j] - middle[j]);
-        drift += fabs(point[j] - reference[j]);
+        distance += fabs(point[j] - first[j]);
+        displacement += fabs(point[j] - reference[j]);
     }
-    query->distance = distance, query->drift = drift;
+    query->distance = distance, query->displacement = displacement;
 }

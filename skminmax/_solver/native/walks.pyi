@@ -4,18 +4,22 @@ from ..data.arrays import Array, Matrix
 
 class Tangents:
     def __init__(self, matrix: Matrix, offsets: Array) -> None: ...
+    @staticmethod
+    def of_rounded(rows: Any, offsets: Array, squared_norms: Array) -> Tangents: ...
 
 class Walk:
     steps: int
+    samples: int
+    batch: int
     offset: float
     squares: float
     distance: float
-    drift: float
+    displacement: float
     slope: Array
     def point(self) -> Array: ...
     def iterate(self) -> Array: ...
-    def watch(self, reference: Array, drift: float) -> None: ...
-    def run(self, draws: Any, steps: int, radius: float, leash: float) -> tuple[Array, int]: ...
+    def watch(self, reference: Array, displacement: float) -> None: ...
+    def run(self, draws: Any, steps: int, radius: float, validity: float) -> tuple[Array, int]: ...
 
 class BallWalk(Walk):
     def __init__(
@@ -24,12 +28,23 @@ class BallWalk(Walk):
         origin: Array,
         fraction: float,
         rate: float,
-        pull: Array,
+        bias: Array,
+        decay: float | Array,
+        radius: float,
+        batch: int = 1,
+    ) -> None: ...
+
+class SparseBallWalk(Walk):
+    def __init__(
+        self,
+        start: Array,
+        origin: Array,
+        fraction: float,
+        rate: float,
+        bias: Array,
         decay: float | Array,
         radius: float,
     ) -> None: ...
-
-class SparseBallWalk(BallWalk): ...
 
 class SimplexWalk(Walk):
     def __init__(
@@ -38,8 +53,9 @@ class SimplexWalk(Walk):
         origin: Array,
         fraction: float,
         rate: float,
-        pull: Array,
+        bias: Array,
         decay: float,
         least: float,
+        batch: int = 1,
     ) -> None: ...
     def log_sum(self) -> Array: ...

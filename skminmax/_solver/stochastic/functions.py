@@ -6,6 +6,7 @@ two-sided rows twice the position, plus one for the row's negative.
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,11 +15,15 @@ from ..cuts import Combination
 from ..data import Block
 from ..data.arrays import Array, Matrix, scale_rows
 from ..data.frame import reject_non_finite
+from ..data.rounded import RoundedRows, round_rows
+from ..native.levels import to_values
+from ..native.sketches import column_products
 from ..native.walks import Tangents
 from ..protocols import LinearForm
 
 POOL_ENTRIES = 2**22  # of the dense rows that are kept ready for the compiled loop
 POOL_ROWS = 64  # at least, however long a row is
+SPARSE_ENTRY_BYTES = 24  # a value and its column, and the time of the entry that this points to
 
 
 class Functions(ABC):
@@ -31,6 +36,8 @@ class Functions(ABC):
         The positions under each maximum.
     row_length : float
         The entries that a slope stores, on average.
+    sparse : bool
+        Whether `slopes` gives CSR matrices.
     two_sided, homogeneous, restarts, curvature, scale
         As in `LinearForm`.
     version : int
@@ -41,6 +48,7 @@ class Functions(ABC):
     dimension: int
     groups: list[Array]
     row_length: float
+    sparse = False
     two_sided = False
     homogeneous = False
     restarts = False
@@ -53,12 +61,24 @@ class Functions(ABC):
         return 0.0
 
     @property
+    def row_bytes(self) -> float:
+        """The cost of a product with one slope, in bytes read."""
+        return self.row_length * (SPARSE_ENTRY_BYTES if self.sparse else 8)
+
+    @property
     def batch_limit(self) -> int:
         """The most positions that `tangents` takes at once."""
         return max(POOL_ROWS, int(POOL_ENTRIES / max(self.row_length, 1)))
 
     def approach(self, x: Array, temperature: float) -> None:  # noqa: B027
         """Make the linear model good at `x`, to about one temperature."""
+
+    def sharpen(self, x: Array, shares: Array, tolerance: float) -> bool:
+        """Go over to the true functions if these are stand-ins that are too coarse, and say so.
+
+        They are if they can move the gap between `x` and weights like `shares` by `tolerance`.
+        """
+        return False
 
     @abstractmethod
     def values(self, x: Array, positions: Array | None = None) -> Array:
@@ -67,6 +87,10 @@ class Functions(ABC):
     @abstractmethod
     def slopes(self, positions: Array) -> Matrix:
         """The linear model's slopes, as a new matrix."""
+
+    def rounded_slopes(self, positions: Array) -> tuple[RoundedRows, Array]:
+        """Rounded rows that hold these dense slopes, and where."""
+        return round_rows(Block(self.slopes(positions))).rows, np.arange(len(positions))
 
     @abstractmethod
     def few_products(self, positions: Array, columns: Array, entries: Array) -> Array:
@@ -82,15 +106,16 @@ class Functions(ABC):
     ) -> DualBound | None:
         """The bound that these weights prove. `x` is near their sum's minimiser."""
 
-    def count(self, rows: float) -> None:  # noqa: B027
-        """Add rows that were read to the problem's passes."""
+    def count_bytes(self, n_bytes: float) -> None:  # noqa: B027
+        """Add to the problem's passes as many of its rows as hold so many bytes."""
 
 
 class LinearFunctions(Functions):
     """The rows of a `LinearForm`, which are their own linear model."""
 
     def __init__(self, form: LinearForm) -> None:
-        self._form = form
+        factors, offsets = (np.asarray(v, dtype=np.float64) for v in (form.factors, form.offsets))
+        self._form = replace(form, factors=factors, offsets=offsets)
         block = form.block
         self.n_rows, self.dimension = len(block), len(form.domain.center)
         self._block = Block(block.X, block.index)  # without side arrays, it is cheaper to select
@@ -101,9 +126,9 @@ class LinearFunctions(Functions):
             self.groups = [np.arange(self.n_rows)]
         else:
             self.groups = [np.flatnonzero(form.groups == group) for group in (0, 1)]
-        self._sparse = block.sparse and form.basis is None
-        self.row_length = block.X.nnz / block.X.shape[0] if self._sparse else self.dimension
-        if not self._sparse:
+        self.sparse = block.sparse and form.basis is None
+        self.row_length = block.X.nnz / block.X.shape[0] if self.sparse else self.dimension
+        if not self.sparse:
             self._pool = np.empty((min(self.n_rows, self.batch_limit), self.dimension))
             self._pool_offsets = np.empty(len(self._pool))
             self._pooled = Tangents(self._pool, self._pool_offsets)
@@ -111,19 +136,16 @@ class LinearFunctions(Functions):
             self._filled = 0
 
     def values(self, x: Array, positions: Array | None = None) -> Array:
-        form, chosen = self._form, slice(None) if positions is None else positions
+        form = self._form
         if not x.any():
-            return np.array(form.offsets[chosen], dtype=np.float64)
+            return form.offsets.copy() if positions is None else form.offsets[positions]
         block = self._read(positions)
         n_columns = block.X.shape[1]
         vector = x if form.basis is None else form.basis @ x
         values = block.products(vector[:n_columns] * form.frame.unit, self._shift)
-        if not np.isfinite(values).all():
+        constant = vector[-1] if len(vector) > n_columns else 0.0
+        if not to_values(values, positions, constant, form.factors, form.offsets):
             reject_non_finite(block)
-        if len(vector) > n_columns:
-            values += vector[-1]
-        values *= form.factors[chosen]
-        values += form.offsets[chosen]
         return values
 
     def slopes(self, positions: Array) -> Matrix:
@@ -144,14 +166,13 @@ class LinearFunctions(Functions):
             vector = np.bincount(columns, entries, self.dimension)
             return self.values(vector, positions) - form.offsets[positions]
         self.count(len(positions) * len(columns) / self.dimension)
-        products = column_products(block.X, block.ids, columns, entries, form.frame.shift)
+        products = column_products(block.X, block.ids, columns, form.frame.shift[columns], entries)
         return products * form.frame.unit * form.factors[positions]
 
     def tangents(self, x: Array, positions: Array) -> tuple[Tangents, Array]:
-        if self._sparse:
+        if self.sparse:
             distinct, slots = distinct_positions(positions)
-            offsets = np.asarray(self._form.offsets[distinct], dtype=np.float64)
-            return Tangents(self.slopes(distinct), offsets), slots
+            return Tangents(self.slopes(distinct), self._form.offsets[distinct]), slots
         # Few rows are drawn, again and again: each is shifted, scaled and whitened only once.
         slots = self._slots[positions]
         if slots.min() < 0:
@@ -184,6 +205,9 @@ class LinearFunctions(Functions):
             return form.certifier.certify(keys, weights, slope, offset)
         return form.certifier.certify(Combination(keys, weights, slope, offset), incumbent)
 
+    def count_bytes(self, n_bytes: float) -> None:
+        self.count(n_bytes / max(super().row_bytes, 1))
+
     def count(self, rows: float) -> None:
         if self._form.rows is not None:
             self._form.rows.rows_read += math.ceil(rows)
@@ -198,13 +222,3 @@ def distinct_positions(positions: Array) -> tuple[Array, Array]:
     """The distinct values, and an array like `positions` that indexes them."""
     distinct, slots = np.unique(positions, return_inverse=True)
     return distinct, slots.reshape(positions.shape)
-
-
-def column_products(
-    X: Array, rows: Array, columns: Array, entries: Array, shift: Array | None = None
-) -> Array:
-    """``(X - shift)[rows][:, columns] @ entries``, which reads no other entry of `X`."""
-    run = max(1, 2**16 // len(columns))
-    center = 0.0 if shift is None else shift[columns]
-    runs = (rows[first : first + run, None] for first in range(0, len(rows), run))
-    return np.concatenate([(X[some, columns] - center) @ entries for some in runs])

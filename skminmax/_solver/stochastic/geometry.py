@@ -13,6 +13,11 @@ from ..native.walks import BallWalk, SimplexWalk, SparseBallWalk, Walk
 
 # A lazy step costs this many times more per stored entry than a plain one does per column.
 LAZY_COST = 16
+# The multipliers that `EuclideanBall.minimum` tries, as shares of the largest that can be best.
+MULTIPLIER_GRID = 0.75 ** np.arange(80)
+# The least entry on the simplex is eps / (TRUNCATION * d), and costs up to 2 eps / TRUNCATION.
+TRUNCATION = 32
+SMALLEST_EPS = 1e-100  # keeps the logarithm of that entry well above the exponential's limit
 
 
 class Geometry(ABC):
@@ -46,11 +51,13 @@ class Geometry(ABC):
         """The least value of ``slope @ x + shared(x)`` on the domain."""
 
     @abstractmethod
-    def walk(self, call: Call, damping: float, step_size: float, row_length: float) -> Walk:
+    def walk(
+        self, call: Call, damping: float, step_size: float, row_length: float, batch: int = 1
+    ) -> Walk:
         """The compiled iteration of the mirror step, for rows that store so many entries.
 
-        With y the call's centre, a its step and g a sampled gradient, it takes w to the minimiser
-        of ``step_size * (a * g @ u + damping * V(y, u)) + V(w, u)``.
+        With y the call's centre, a its step and g the mean of `batch` sampled gradients, it takes
+        w to the minimiser of ``step_size * (a * g @ u + damping * V(y, u)) + V(w, u)``.
         """
 
     @abstractmethod
@@ -62,6 +69,10 @@ class Geometry(ABC):
 
         `later_mean` is the plain mean of these iterates.
         """
+
+    def is_lazy(self, row_length: float) -> bool:
+        """Whether a step touches only the entries that its rows store. It then takes one sample."""
+        return self.step_cost(row_length) < len(self.center)
 
     def step_cost(self, row_length: float) -> int:
         """The work of one of the walk's steps, in columns of a dense one."""
@@ -101,18 +112,21 @@ class EuclideanBall(Geometry):
             )
             return at_center - move * (length - self.curvature * move / 2)
         # Any multiplier on the constraint gives a bound, and the best is at most the first here.
-        multipliers = length / self.radius * 0.75 ** np.arange(80)
+        multipliers = length / self.radius * MULTIPLIER_GRID
         gains = (gradient**2 / (self.curvature + multipliers[:, None])).sum(axis=1)
         return at_center - float((gains + multipliers * self.radius**2).min()) / 2
 
-    def walk(self, call: Call, damping: float, step_size: float, row_length: float) -> Walk:
+    def walk(
+        self, call: Call, damping: float, step_size: float, row_length: float, batch: int = 1
+    ) -> Walk:
         # The shared quadratic joins the divergence in the step, so it never limits the step size.
         rate, start = step_size * call.step, call.center - self.center
-        stiffness = step_size * damping + rate * call.fraction * self.curvature
-        pull = stiffness * start - rate * self.curvature * call.blend(call.center)
-        origin, decay = call.blend(self.center), 1 / (1 + stiffness)
-        kind = SparseBallWalk if self.step_cost(row_length) < len(start) else BallWalk
-        return kind(start, origin, call.fraction, rate, pull, decay, self.radius)
+        proximal = step_size * damping + rate * call.fraction * self.curvature
+        bias = proximal * start - rate * self.curvature * call.blend(call.center)
+        origin, decay = call.blend(self.center), 1 / (1 + proximal)
+        if self.is_lazy(row_length):
+            return SparseBallWalk(start, origin, call.fraction, rate, bias, decay, self.radius)
+        return BallWalk(start, origin, call.fraction, rate, bias, decay, self.radius, batch)
 
     def step_cost(self, row_length: float) -> int:
         lazy = LAZY_COST * row_length if np.ndim(self.curvature) == 0 else math.inf
@@ -149,11 +163,13 @@ class TruncatedSimplex(Geometry):
     def minimum(self, slope: Array) -> float:
         return float(slope.min())
 
-    def walk(self, call: Call, damping: float, step_size: float, row_length: float) -> Walk:
-        stiffness, origin = step_size * damping, (1 - call.fraction) * call.point
-        rate, pull = step_size * call.step, stiffness * np.log(call.center)
-        decay = 1 / (1 + stiffness)
-        return SimplexWalk(call.center, origin, call.fraction, rate, pull, decay, self.least)
+    def walk(
+        self, call: Call, damping: float, step_size: float, row_length: float, batch: int = 1
+    ) -> Walk:
+        proximal, origin = step_size * damping, (1 - call.fraction) * call.point
+        rate, bias = step_size * call.step, proximal * np.log(call.center)
+        decay = 1 / (1 + proximal)
+        return SimplexWalk(call.center, origin, call.fraction, rate, bias, decay, self.least, batch)
 
     def last_iterate(self, walk: Walk) -> Array:
         return walk.iterate()
@@ -166,8 +182,8 @@ class TruncatedSimplex(Geometry):
 
 
 def geometry_of(domain: Domain, curvature: float | Array, eps: float) -> Geometry:
-    """The setup for a domain. Truncating a simplex costs at most a 16th of the accuracy `eps`."""
+    """The setup for a domain. A simplex is truncated so little that `eps` stays in reach."""
     if isinstance(domain, Ball):
         return EuclideanBall(domain, curvature)
-    least = min(max(eps, 1e-100), 1.0) / (32 * domain.dimension)
+    least = min(max(eps, SMALLEST_EPS), 1.0) / (TRUNCATION * domain.dimension)
     return TruncatedSimplex(domain.dimension, least)

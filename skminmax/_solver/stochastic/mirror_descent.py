@@ -14,7 +14,7 @@ FORGETTING = 4.0  # step size * damping * steps, which the paper sets to 4 tau
 
 
 @dataclass(frozen=True)
-class Descent:
+class Trajectory:
     """One run of mirror descent.
 
     Attributes
@@ -25,8 +25,10 @@ class Descent:
         Whether the run was given up. Both points then lie where it left the ball.
     distance : float
         How far the last query point was from the first.
-    tally : array
-        How often each key was stepped with.
+    steps, samples : int
+        The mirror steps, and the sampled gradients in all their batches.
+    keys, shares : arrays
+        The functions that were stepped with, and in what share of the samples.
     slope, offset
         The sum of the tangents that were stepped with.
     squares : float
@@ -37,29 +39,37 @@ class Descent:
     out_of_ball: bool
     distance: float
     steps: int
-    tally: Array
+    samples: int
+    keys: Array
+    shares: Array
     slope: Array
     offset: float
     squares: float
 
 
 def mirror_descent(
-    sampler: SoftmaxSampler, call: Call, damping: float, steps: int, stop: Callable[[], bool]
-) -> Descent:
+    sampler: SoftmaxSampler,
+    call: Call,
+    damping: float,
+    steps: int,
+    stop: Callable[[], bool],
+    batch: int = 1,
+) -> Trajectory:
     """Minimise the call's function plus ``damping * V(call.center, z)``, unless z leaves the ball.
 
     Gradients are sampled at the running mean of the iterates. That mean moves only about
     ``log(steps)`` radii in all, which is what makes it cheap to maintain the values there.
+    Each step follows the mean of `batch` gradients.
     """
     functions, geometry = sampler.functions, sampler.maintenance.geometry
     step_size = FORGETTING / (damping * steps)
-    walk = geometry.walk(call, damping, step_size, functions.row_length)
+    walk = geometry.walk(call, damping, step_size, functions.row_length, batch)
     tally = np.zeros(sampler.n_keys)
     while walk.steps < steps and walk.distance < call.radius and not (walk.steps and stop()):
-        # A batch's tangents are taken at its start. Held for longer, they would make it oscillate.
-        bend = step_size * call.step * call.fraction * functions.smoothness
-        batch = steps if bend * steps <= 1 else max(1, math.floor(1 / bend))
-        sampler.feed(walk, min(steps, walk.steps + batch), call.radius, tally)
+        # A feed's tangents are taken at its start. Held for longer, they would make it oscillate.
+        curvature = step_size * call.step * call.fraction * functions.smoothness
+        held = steps if curvature * steps <= 1 else max(1, math.floor(1 / curvature))
+        sampler.feed(walk, min(steps, walk.steps + held), call.radius, tally)
 
     done, y = walk.steps, call.center
     ahead = (walk.point() - call.blend(y)) / call.fraction  # the mean of w_0, ..., w_T, less y
@@ -72,6 +82,6 @@ def mirror_descent(
         w = geometry.mirror_mean(walk, later_mean, 1 / (damping * step_size))
     # A run that was cut short counts for as much as it did.
     answer = Answer(z, w, damping + 1 / (step_size * done))
-    return Descent(
-        answer, out_of_ball, walk.distance, done, tally, walk.slope, walk.offset, walk.squares
-    )
+    keys = np.flatnonzero(tally > 0)
+    sums = keys, tally[keys] / walk.samples, walk.slope, walk.offset, walk.squares
+    return Trajectory(answer, out_of_ball, walk.distance, done, walk.samples, *sums)

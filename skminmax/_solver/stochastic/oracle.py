@@ -11,15 +11,17 @@ import numpy as np
 
 from ..budget import Budget
 from ..data.arrays import EPSILON, Array
+from ..data.rounded import should_round
 from ..data.rows import spread
 from ..framework import Answer, Call, Oracle, Stage
 from ..protocols import LinearForm, Problem
 from .estimators import Estimators
 from .functions import Functions, LinearFunctions
 from .geometry import geometry_of
-from .maintenance import TYPICAL, WORST_CASE, Maintenance
-from .mirror_descent import FORGETTING, Descent, mirror_descent
+from .maintenance import SKETCHED, TYPICAL, Maintenance
+from .mirror_descent import FORGETTING, Trajectory, mirror_descent
 from .proof import Prover
+from .rounded import RoundedFunctions
 from .sampler import SoftmaxSampler
 from .smooth import SmoothFunctions
 
@@ -30,6 +32,17 @@ FEWEST_STEPS = 16
 # Those steps would do even for kinks, so curvature may ask for no more than this multiple of them.
 # If that is too few the walk overshoots, which raises G and with it the number of steps.
 CURVED_STEPS = 32
+# After this many steps the running mean hardly moves in one, so further samples go in batches.
+UNBATCHED_STEPS = 128
+LARGEST_BATCH = 64  # At this the mirror step is a small part of a batch's work.
+# More samples make a calmer walk, which needs fewer refreshes and calls. So a call draws at least
+# as many as cost this share of the last call's refreshes.
+SAMPLING_SHARE = 0.5
+# Costs, in bytes that a pass reads in the same time.
+REFRESH_COST = 128  # of screening a row and weighing it, beyond reading it
+SAMPLE_READS = 10  # of a sample, in rows: three draws and a step, scattered and on one thread
+SAMPLE_COST = 10_000  # of a sample, beyond reading its rows
+ROUNDING_SHARE = 0.5  # of the estimated gap: if rounded rows may be off by more, they are dropped
 SHORT_MOVE = 0.25  # in radii: a damping above 1 that moves less than this is too large
 SEARCH_LIMIT = 200
 AUTO_RADII = (0.2, 0.5)  # the limits on the paper's choice, in units of R
@@ -56,7 +69,10 @@ class StochasticOracle(Oracle):
         self.geometry = geometry_of(form.domain, curvature, settings.eps)
         self.functions: Functions
         if isinstance(form, LinearForm):
-            self.functions = LinearFunctions(form)
+            rounds = form.basis is None and should_round(form.block, settings.sketch)
+            self.functions = (
+                RoundedFunctions(form, self.geometry) if rounds else LinearFunctions(form)
+            )
         else:
             self.functions = SmoothFunctions(form, self.geometry, budget.interrupted)
         rng = np.random.default_rng(settings.seed)
@@ -69,7 +85,8 @@ class StochasticOracle(Oracle):
         self._damping = 1.0
         self._restart: Array | None = None
         self._last_query = self.geometry.center
-        self._steps = self._descents = 0
+        self._steps = self._samples = self._descents = self._sharpened = 0
+        self._spare_samples = 0.0
 
     def stages(self) -> Iterator[Stage]:
         # A domain of one point still gets dual weights, from a walk that stays where it is.
@@ -90,13 +107,20 @@ class StochasticOracle(Oracle):
         self.maintenance.temperature = TEMPERATURE * self._radius**2 / call.weight
         sampler, prover = self.sampler, self._prover
         draws, overflows = sampler.draws, sampler.overflows
+        refreshed = self.maintenance.rows_refreshed
         descent = self._search(call)
+        self._spare_samples = self._samples_for(self.maintenance.rows_refreshed - refreshed)
         self._last_query = call.blend(descent.answer.point)
-        bias = (sampler.overflows - overflows) / (sampler.draws - draws) * math.sqrt(descent.steps)
+        bias = (
+            (sampler.overflows - overflows) / (sampler.draws - draws) * math.sqrt(descent.samples)
+        )
         lag = (prover.upper - prover.lower) * call.weight / self._radius**2
-        if descent.steps >= LONG_CALL and (bias > BIAS_LIMIT or LAG_LIMIT < lag < math.inf):
+        if descent.samples >= LONG_CALL and (bias > BIAS_LIMIT or LAG_LIMIT < lag < math.inf):
             self.maintenance.tighten(self._last_query)
         prover.add(descent, call.step / descent.answer.damping)
+        if self.functions.sharpen(self._last_query, descent.shares, ROUNDING_SHARE * prover.width):
+            prover.forget_estimates()
+            self._sharpened += 1
         return descent.answer
 
     def review(self, point: Array, weight: float) -> bool:
@@ -110,16 +134,18 @@ class StochasticOracle(Oracle):
     def counts(self) -> dict[str, float]:
         return {
             "steps": self._steps,
+            "samples": self._samples,
             "descents": self._descents,
             "draws": self.sampler.draws,
             "overflows": self.sampler.overflows,
             "refreshes": self.maintenance.refreshes.total(),
             "estimates": self.maintenance.estimates,
+            "sharpened": self._sharpened,
         }
 
     @property
     def _steps_left(self) -> float:
-        return max(STALL_STEPS, STALL_FACTOR / max(self._budget.eps, EPSILON) ** 4) - self._steps
+        return max(STALL_STEPS, STALL_FACTOR / max(self._budget.eps, EPSILON) ** 4) - self._samples
 
     def _auto_radius(self) -> float:
         """The paper's r = eps * sqrt(d), within the limits that served best in practice.
@@ -131,7 +157,7 @@ class StochasticOracle(Oracle):
         share = 1.5 * self._problem.variation / (self._lipschitz * self._radius)
         return max(float(r) * min(1.0, share), SMALLEST_AUTO_RADIUS)
 
-    def _search(self, call: Call) -> Descent:
+    def _search(self, call: Call) -> Trajectory:
         """Search for lambda: 1 if that stays in the ball, or else one that moves far within it."""
         maintenance, stop = self.maintenance, self._budget.interrupted
         maintenance.lipschitz = self._lipschitz
@@ -156,17 +182,41 @@ class StochasticOracle(Oracle):
                 damping = max(1.0, damping / 2)
         return inside or descent
 
-    def _descend(self, call: Call, damping: float) -> Descent:
-        noise = STEPS * (call.step * self._lipschitz / (call.reach * damping)) ** 2
-        bend = 2 * FORGETTING * call.step * call.fraction * self.functions.smoothness / damping
-        needed = max(FEWEST_STEPS, noise)
-        needed = max(needed, min(bend, CURVED_STEPS * needed))
-        steps = math.ceil(min(needed, max(FEWEST_STEPS, self._steps_left + 1), 2.0**60))
-        descent = mirror_descent(self.sampler, call, damping, steps, self._budget.interrupted)
+    def _descend(self, call: Call, damping: float) -> Trajectory:
+        steps, batch = self._plan(call, damping)
+        descent = mirror_descent(
+            self.sampler, call, damping, steps, self._budget.interrupted, batch
+        )
         self._steps += descent.steps
+        self._samples += descent.samples
         self._descents += 1
-        self._lipschitz = max(math.sqrt(descent.squares / descent.steps), 0.7 * self._lipschitz)
+        self._lipschitz = max(math.sqrt(descent.squares / descent.samples), 0.7 * self._lipschitz)
         return descent
+
+    def _plan(self, call: Call, damping: float) -> tuple[int, int]:
+        """The steps of a descent, and the samples in each."""
+        functions = self.functions
+        noise = max(
+            FEWEST_STEPS, STEPS * (call.step * self._lipschitz / (call.reach * damping)) ** 2
+        )
+        curvature = 2 * FORGETTING * call.step * call.fraction * functions.smoothness / damping
+        curvature = min(curvature, CURVED_STEPS * noise)
+        most = min(max(FEWEST_STEPS, self._steps_left + 1), 2.0**60)
+        samples = min(max(noise, curvature), most)
+        if self.geometry.is_lazy(functions.row_length):
+            return math.ceil(samples), 1
+        steps = min(samples, max(UNBATCHED_STEPS, samples / LARGEST_BATCH, curvature))
+        return math.ceil(steps), round(max(samples, self._spare_samples) / steps)
+
+    def _samples_for(self, rows: int) -> float:
+        """The samples that cost as much as refreshing so many rows."""
+        row_bytes = self.functions.row_bytes
+        return (
+            SAMPLING_SHARE
+            * rows
+            * (row_bytes + REFRESH_COST)
+            / (SAMPLE_READS * row_bytes + SAMPLE_COST)
+        )
 
     def _shrink(self) -> bool:
         """Restart if strong convexity puts the minimiser within half the stage's radius."""
@@ -187,7 +237,7 @@ class StochasticOracle(Oracle):
         estimators = Estimators(self.functions, self.geometry, rng, bool(sketch), stop)
         if sketch is False or not estimators.usable:
             return Maintenance(self.functions, self.geometry, None, TYPICAL)
-        accuracy = WORST_CASE if sketch else TYPICAL
+        accuracy = SKETCHED if sketch else TYPICAL
         return Maintenance(self.functions, self.geometry, estimators, accuracy)
 
     def _first_lipschitz(self) -> float:

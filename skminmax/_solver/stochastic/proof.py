@@ -13,7 +13,7 @@ from ..budget import Budget
 from ..data.arrays import Array
 from ..protocols import Problem
 from .maintenance import Maintenance
-from .mirror_descent import Descent
+from .mirror_descent import Trajectory
 
 # Averages are kept in which a call counts as its step to each of these powers. The first is the
 # one that the theory covers. The others forget the early calls, and are mostly better.
@@ -46,9 +46,9 @@ class Mixture:
         """The keys, and their weights up to a common factor."""
         keys = np.concatenate([keys for _, keys, _ in self.parts])
         shares = np.concatenate([mass / self.mass * shares for mass, _, shares in self.parts])
-        totals = np.bincount(keys, shares)
-        keys = np.flatnonzero(totals)
-        return keys, totals[keys]
+        keys, places = np.unique(keys, return_inverse=True)
+        totals = np.bincount(places, shares)
+        return keys[totals > 0], totals[totals > 0]
 
 
 class Prover:
@@ -80,12 +80,16 @@ class Prover:
         """Start new averages. The best one so far is kept."""
         self._mixtures = []
 
-    def add(self, descent: Descent, step: float) -> None:
+    def forget_estimates(self) -> None:
+        """The functions have changed, so the best estimates so far may be out of reach."""
+        self.lower, self._evaluated, self._audited = -math.inf, math.inf, None
+
+    def add(self, descent: Trajectory, step: float) -> None:
         """Count a call's samples, with the part of the step that the framework took."""
         if not self._mixtures:
             self._first_step = step
-        steps, keys = descent.steps, np.flatnonzero(descent.tally > 0)
-        shares, means = descent.tally[keys] / steps, (descent.slope / steps, descent.offset / steps)
+        count, keys, shares = descent.samples, descent.keys, descent.shares
+        means = descent.slope / count, descent.offset / count
         masses = [(step / self._first_step) ** power for power in POWERS]
         latest = [Mixture(((mass, keys, shares),), *means, mass) for mass in masses]
         pairs = zip(self._mixtures, latest, strict=False)
@@ -99,7 +103,7 @@ class Prover:
         """Estimate the function at `x`, and renew the problem's bounds if that is due."""
         functions, budget = self._functions, self._budget
         best = self._estimate(x)
-        promising = self._width <= self._target
+        promising = self.width <= self._target
         cheap = functions.n_rows * functions.row_length <= FREE_PASS
         overdue = draws - self._draws >= DRAWS_PER_PASS * functions.n_rows
         if not (last or promising or cheap or overdue):
@@ -113,7 +117,7 @@ class Prover:
         self._evaluated = min(self._evaluated, self.upper)
         # The problem's gap is about proportional to the estimated one, whatever its units are.
         gap = budget.bounds.gap
-        self._target = self._width * (budget.eps / gap if budget.eps < gap < math.inf else 0.5)
+        self._target = self.width * (budget.eps / gap if budget.eps < gap < math.inf else 0.5)
 
     def audit(self, x: Array) -> None:
         """Make `upper` exact at `x`, by a pass."""
@@ -123,7 +127,8 @@ class Prover:
             self._estimate(x)
 
     @property
-    def _width(self) -> float:
+    def width(self) -> float:
+        """The estimated gap."""
         return min(self.upper, self._evaluated) - self.lower
 
     def _estimate(self, x: Array) -> Array:
@@ -141,7 +146,7 @@ class Prover:
         if self._uncertified is not None:
             (keys, weights), self._uncertified = self._uncertified.weights(), None
             weights, incumbent = self._normalized(keys, weights), bounds.incumbent
-            bounds.offer(self._functions.certify(keys, weights, x, self._width / 8, incumbent))
+            bounds.offer(self._functions.certify(keys, weights, x, self.width / 8, incumbent))
         if not bounds.status():
             bounds.offer(self._evaluate(x))
 

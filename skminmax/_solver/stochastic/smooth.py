@@ -8,9 +8,10 @@ from ..bounds import DualBound, Incumbent
 from ..data import Block
 from ..data.arrays import Array, Matrix
 from ..data.memory import require_memory
+from ..native.sketches import column_products
 from ..native.walks import Tangents
 from ..protocols import SmoothForm
-from .functions import Functions, column_products, distinct_positions
+from .functions import Functions, distinct_positions
 from .geometry import Geometry
 
 # The model's worst-case error, in temperatures, at which it is built again. The paper has 1, but
@@ -55,7 +56,7 @@ class SmoothFunctions(Functions):
         return self._gradients[positions]
 
     def few_products(self, positions: Array, columns: Array, entries: Array) -> Array:
-        return column_products(self._gradients, positions, columns, entries)
+        return column_products(self._gradients, positions, columns, 0 * entries, entries)
 
     def tangents(self, x: Array, positions: Array) -> tuple[Tangents, Array]:
         distinct, slots = distinct_positions(positions)

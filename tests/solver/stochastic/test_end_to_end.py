@@ -194,7 +194,7 @@ def test_steps_do_not_grow_with_the_rows_and_are_no_passes_in_disguise():
     )
     steps = [np.mean([result.counts["steps"] for result in results]) for results in (few, many)]
     assert steps[1] < 3 * steps[0]
-    assert all(result.passes < min(30, result.counts["steps"] / 100) for result in many)
+    assert all(result.passes < min(30, result.counts["samples"] / 100) for result in many)
 
 
 def test_calls_grow_as_r_to_the_minus_two_thirds():
@@ -205,12 +205,12 @@ def test_calls_grow_as_r_to_the_minus_two_thirds():
 
 def test_restarts_bring_the_balls_steps_from_eps_squared_to_eps():
     X = np.random.default_rng(0).standard_normal((500, 10))
-    steps = []
+    samples = []
     for eps in (1e-2, 1e-4):
         result = solve(EnclosingBall(MemoryRows(Block(X))), Settings(eps, stochastic=True))
         assert result.status is Status.SOLVED
-        steps.append(result.counts["steps"])
-    assert steps[1] < 500 * steps[0]
+        samples.append(result.counts["samples"])
+    assert samples[1] < 500 * samples[0]
 
 
 def test_overlapping_classes_get_their_verdict():

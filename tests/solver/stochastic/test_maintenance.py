@@ -55,9 +55,9 @@ def test_sketched_levels_are_within_the_headroom_of_the_rejection_step(domain):
 
 
 @pytest.mark.parametrize("domain", DOMAINS)
-def test_a_level_refreshes_at_most_once_for_each_leash_walked(domain):
+def test_a_level_refreshes_at_most_once_for_each_validity_radius_walked(domain):
     maintenance = follow(domain, WORST_CASE, sketch=False)[0]
-    length = 800 / 5 / WORST_CASE.slack  # in leashes of the lowest level
+    length = 800 / 5 / WORST_CASE.slack  # in validity radii of the lowest level
     for level in range(7):
         count = sum(n for highest, n in maintenance.refreshes.items() if highest >= level)
         assert count <= length / 2**level
@@ -73,7 +73,7 @@ def test_measured_speeds_keep_the_error_small_on_far_fewer_reads(domain):
     assert form.rows.passes < follow(domain, WORST_CASE, sketch=False)[3].rows.passes / 10
 
 
-def test_an_audit_finds_a_row_that_rose_unseen_and_shortens_the_leashes():
+def test_an_audit_finds_a_row_that_rose_unseen_and_shrinks_the_validity_radii():
     A, b = np.zeros((50, 100)), np.zeros(50)
     A[7, 0], b[7], b[10:] = 50.0, -1.0, -5.0
     form = linear_form(A, "ball", offsets=b)

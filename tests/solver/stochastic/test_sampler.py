@@ -35,13 +35,15 @@ def p_value(tally, values):
     return chisquare(np.bincount(bins, tally)[used], np.bincount(bins, expected)[used]).pvalue
 
 
-def approach(sampler, toward, leashes):
-    """Walk from the centre in steps of so many leashes, and return the end."""
+def approach(sampler, toward, lengths):
+    """Walk from the centre in steps of so many validity radii, and return the end."""
     maintenance = sampler.maintenance
     x = maintenance.geometry.center
     level = maintenance.query(x)
-    for length in leashes:
-        x = x + length * level.leash * (toward - x) / maintenance.geometry.norm(toward - x)
+    for length in lengths:
+        x = x + length * level.validity_radius * (toward - x) / maintenance.geometry.norm(
+            toward - x
+        )
         level = maintenance.query(x)
     return x
 
@@ -69,7 +71,7 @@ def test_samples_follow_the_softmax_and_proposals_do_not(domain, sketch):
 
 
 @pytest.mark.parametrize("domain", DOMAINS)
-def test_the_default_accuracy_is_close_to_the_softmax_at_the_end_of_a_leash(domain):
+def test_the_default_accuracy_is_close_to_the_softmax_at_the_edge_of_a_level(domain):
     A, b, toward = setting(domain)
     sampler = assemble(linear_form(A, domain, offsets=b), TEMPERATURE, TYPICAL)
     x = approach(sampler, toward, [2.1, 1.1, 0.95])

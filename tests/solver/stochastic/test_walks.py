@@ -1,5 +1,7 @@
 """The compiled loop against a Python twin, and the mirror steps against a generic solver."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -7,6 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize
 from scipy.special import rel_entr
 
+from skminmax._solver.data import Block
+from skminmax._solver.data.rounded import round_rows
 from skminmax._solver.domain import Ball
 from skminmax._solver.framework import Call
 from skminmax._solver.native.walks import BallWalk, SparseBallWalk, Tangents
@@ -25,22 +29,22 @@ def truncate(xi, least):
 
 
 def twin_step(geometry, call, damping, size, w, gradient):
-    y, pull = call.center, size * damping
+    y, bias = call.center, size * damping
     if isinstance(geometry, TruncatedSimplex):
-        xi = (w * y**pull * np.exp(-size * call.step * gradient)) ** (1 / (1 + pull))
+        xi = (w * y**bias * np.exp(-size * call.step * gradient)) ** (1 / (1 + bias))
         return truncate(xi, geometry.least)
     bend = size * call.step * geometry.curvature
-    free = w + pull * y - size * call.step * gradient - bend * (1 - call.fraction) * call.point
-    return geometry.project(free / (1 + pull + bend * call.fraction))
+    free = w + bias * y - size * call.step * gradient - bend * (1 - call.fraction) * call.point
+    return geometry.project(free / (1 + bias + bend * call.fraction))
 
 
-def twin_run(geometry, call, damping, size, A, b, draws, steps):
+def twin_run(geometry, call, damping, size, A, b, draws, steps, batch=1):
     """The iterates, the keys stepped with, the draws used, and how many overflowed."""
     iterates, taken, overflows = [call.center], [], 0
     cursors, levels = [0] * len(draws.keys), [0.0] * len(draws.keys)
     for _ in range(steps):
         x, gradient = call.blend(np.mean(iterates, axis=0)), 0
-        for g in range(len(cursors)):
+        for g in list(range(len(cursors))) * batch:
             accepted = False
             while not accepted:
                 at, cursors[g] = cursors[g], cursors[g] + 1
@@ -51,7 +55,7 @@ def twin_run(geometry, call, damping, size, A, b, draws, steps):
                 levels[g] += error / 8
                 overflows += error > draws.headroom
                 accepted = np.exp(-draws.allowances[g, at]) <= np.exp(error - draws.headroom)
-            gradient = gradient + sign * A[slot]
+            gradient = gradient + sign * A[slot] / batch
             taken.append(key)
         iterates.append(twin_step(geometry, call, damping, size, iterates[-1], gradient))
     return np.array(iterates), taken, cursors, overflows
@@ -66,7 +70,7 @@ def random_draws(rng, matrix, b, groups, two_sided, size):
         slots=keys >> two_sided,
         estimates=rng.standard_normal(keys.shape) / 4,
         allowances=rng.standard_exponential(keys.shape),
-        levels=np.zeros(groups),
+        mean_errors=np.zeros(groups),
         tally=np.zeros(n_keys),
         temperature=2.0,
         headroom=1.0,
@@ -88,27 +92,29 @@ def setting(rng, kind, d):
 @pytest.mark.parametrize("kind", ["flat", "round", "oval", "simplex"])
 @pytest.mark.parametrize("storage", ["dense", "sparse", "lazy"])
 @pytest.mark.parametrize(("groups", "two_sided"), [(1, False), (2, False), (1, True)])
-def test_a_walk_agrees_with_its_twin(kind, storage, groups, two_sided):
+@pytest.mark.parametrize("batch", [1, 3])
+def test_a_walk_agrees_with_its_twin(kind, storage, groups, two_sided, batch):
     rng, n, d, steps = np.random.default_rng(0), 30, 37, 150
     A = rng.standard_normal((n, d)) * (rng.random((n, d)) < 0.2)
     A[0], A[1], b = 0, rng.uniform(1, 2, d), rng.standard_normal(n)
     geometry, call = setting(rng, kind, d)
     matrix = A if storage == "dense" else sp.csr_array(A)
-    draws = random_draws(rng, matrix, b, groups, two_sided, 2000)
-    walk = geometry.walk(call, 1.5, 0.1, 1 if storage == "lazy" else d)
+    draws = random_draws(rng, matrix, b, groups, two_sided, 2000 * batch)
+    walk = geometry.walk(call, 1.5, 0.1, 1 if storage == "lazy" else d, batch)
     assert isinstance(walk, SparseBallWalk) == (storage == "lazy" and kind in ("flat", "round"))
+    assert walk.batch == (1 if isinstance(walk, SparseBallWalk) else batch)
     reference = rng.standard_normal(d)
     walk.watch(reference, 0.0)
     used, overflows = walk.run(draws, steps, np.inf, np.inf)
 
-    iterates, taken, *counts = twin_run(geometry, call, 1.5, 0.1, A, b, draws, steps)
+    iterates, taken, *counts = twin_run(geometry, call, 1.5, 0.1, A, b, draws, steps, walk.batch)
     point = call.blend(iterates.mean(axis=0))
     assert [list(used), overflows] == counts
     assert_array_equal(draws.tally, np.bincount(taken, minlength=len(draws.tally)))
     assert_allclose(geometry.last_iterate(walk), iterates[-1], atol=1e-11)
     assert_allclose(walk.point(), point, atol=1e-11)
     assert_allclose(walk.distance, geometry.norm(point - call.blend(call.center)))
-    assert_allclose(walk.drift, geometry.norm(point - reference))
+    assert_allclose(walk.displacement, geometry.norm(point - reference))
     signs, rows = 1 - 2 * (np.array(taken) & two_sided), np.array(taken) >> two_sided
     assert_allclose(walk.slope, signs @ A[rows], atol=1e-11)
     assert_allclose(walk.offset, signs @ b[rows])
@@ -122,14 +128,55 @@ def test_a_walk_agrees_with_its_twin(kind, storage, groups, two_sided):
     assert_allclose(geometry.mirror_mean(walk, iterates[1:].mean(axis=0), 7.0), expected)
 
 
-@pytest.mark.parametrize("limit", ["radius", "leash"])
+@pytest.mark.parametrize("kind", ["flat", "simplex"])
+def test_rounded_rows_walk_as_their_values_do_however_the_draws_are_cut(kind):
+    rng, n, d = np.random.default_rng(0), 30, 70
+    rows, b = round_rows(Block(rng.standard_normal((n, d)))).rows, rng.standard_normal(n)
+    A = rows.middles[:, None] + rows.steps[:, None] * rows.codes
+    geometry, call = setting(rng, kind, d)
+    draws = random_draws(rng, A, b, 1, True, 600)
+    plain, rounded = (geometry.walk(call, 1.5, 0.1, d, 4) for _ in range(2))
+    plain.run(draws, 1000, np.inf, np.inf)
+    tangents = Tangents.of_rounded(rows, b, geometry.squared_dual_norms(A))
+    again = replace(draws, tangents=tangents, mean_errors=np.zeros(1), tally=0 * draws.tally)
+    for first in range(0, 600, 7):
+        names = ("keys", "slots", "estimates", "allowances")
+        cut = {name: getattr(draws, name)[:, first : first + 7].copy() for name in names}
+        rounded.run(replace(again, **cut), 1000, np.inf, np.inf)
+    assert rounded.steps == plain.steps > 20 and rounded.samples == again.tally.sum()
+    assert_array_equal(again.tally, draws.tally)
+    assert_allclose(rounded.point(), plain.point(), atol=1e-6)
+    assert_allclose(rounded.slope, plain.slope, atol=1e-4)
+    assert_allclose(rounded.squares, plain.squares)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"slots": np.full((1, 5), 10)},
+        {"slots": np.full((1, 5), -1)},
+        {"tally": np.zeros(0)},
+        {"estimates": np.zeros((1, 4))},
+        {"mean_errors": np.zeros(0)},
+        {"tangents": Tangents(np.zeros((10, 6)), np.zeros(10))},
+    ],
+)
+def test_draws_that_reach_out_of_range_are_refused(change):
+    rng = np.random.default_rng(0)
+    geometry, call = setting(rng, "flat", 5)
+    draws = replace(random_draws(rng, np.ones((10, 5)), np.zeros(10), 1, False, 5), **change)
+    with pytest.raises((IndexError, ValueError)):
+        geometry.walk(call, 1.0, 0.1, 5).run(draws, 1, np.inf, np.inf)
+
+
+@pytest.mark.parametrize("limit", ["radius", "validity"])
 def test_a_walk_stops_at_the_first_step_past_a_limit(limit):
     rng = np.random.default_rng(1)
     A, b = rng.standard_normal((10, 5)) + 1, np.zeros(10)
     geometry, call = setting(rng, "flat", 5)
     draws = random_draws(rng, A, b, 1, False, 3000)
     walk = geometry.walk(call, 1.0, 0.01, 5)
-    walk.run(draws, 200, **({"radius": np.inf, "leash": np.inf} | {limit: 0.05}))
+    walk.run(draws, 200, **({"radius": np.inf, "validity": np.inf} | {limit: 0.05}))
     iterates = twin_run(geometry, call, 1.0, 0.01, A, b, draws, 200)[0]
     means = iterates.cumsum(axis=0) / np.arange(1, 202)[:, None]
     distances = call.fraction * np.linalg.norm(means - call.center, axis=1)
@@ -139,9 +186,9 @@ def test_a_walk_stops_at_the_first_step_past_a_limit(limit):
 def test_lazy_steps_do_not_drift_from_plain_ones_on_a_long_walk():
     rng = np.random.default_rng(2)
     A = sp.csr_array(sp.random(50, 200, density=0.05, random_state=rng))
-    start, pull = rng.standard_normal((2, 200)) / 20
+    start, bias = rng.standard_normal((2, 200)) / 20
     walks = [
-        k(start, 0 * start, 0.3, 0.01, pull / 100, 0.99, 0.4) for k in (BallWalk, SparseBallWalk)
+        k(start, 0 * start, 0.3, 0.01, bias / 100, 0.99, 0.4) for k in (BallWalk, SparseBallWalk)
     ]
     for walk in walks:
         draws = random_draws(np.random.default_rng(3), A, np.zeros(50), 1, False, 300_000)

@@ -1,0 +1,13 @@
+from typing import Any
+
+from ..data.arrays import Array
+
+LARGEST_CODE: int
+LARGEST_VECTOR_CODE: int
+
+def round_rows(X: Array, index: Array | None, shift: Array, unit: float, codes: Array) -> Array: ...
+def products(rows: Any, index: Array | None, vectors: Array) -> Array: ...
+def column_products(
+    X: Array, index: Array, columns: Array, shift: Array, entries: Array
+) -> Array: ...
+def fold(rows: Any, index: Array, signs: Array, rotations: Array, buckets: int) -> Array: ...
