@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ._common.certificates import soft_certificate
+from ._common.certificates import capped_certificate
 from ._common.docstrings import with_shared_docs
 from ._common.estimator import MinMaxEstimator
 from ._common.parameters import check_number
@@ -126,11 +126,9 @@ class MinimumEnclosingBall(MinMaxEstimator):
                 problem = SoftBall(rows, fraction) if fraction else EnclosingBall(rows)
                 result = solve(problem, watched)
             self.__dict__.update(_ball_attributes(result.bounds.best))
-            certificate = (
-                soft_certificate(problem)
-                if isinstance(problem, SoftBall)
-                else result.bounds.certificate
-            )
+            certificate = result.bounds.certificate
+            if isinstance(problem, SoftBall):
+                certificate = capped_certificate(problem, result.bounds.dual)
             self.support_, (self.dual_coef_,) = tabulate([certificate])
             self._report(table, [result], settings)
         return self
@@ -224,8 +222,8 @@ class MinimumEnclosingBall(MinMaxEstimator):
 
 def _ball_attributes(incumbent: Incumbent) -> dict[str, Any]:
     center, radius, spacing = incumbent.point, incumbent.value, 0.0
-    if "problem" in incumbent.details:  # legacy
-        radius, spacing = incumbent.details["problem"].radius, EPSILON * norm(center)
+    if "radius" in incumbent.details:
+        radius, spacing = incumbent.details["radius"], EPSILON * norm(center)
     # A distance depends in its last digits on the order of the sum, and so on the layout.
     offset = -radius * (1 + EPSILON * (len(center) + 64)) - spacing
     return {"center_": center.copy(), "radius_": radius, "offset_": offset}

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 from .bounds import Bounds, Certificate, DualBound, Incumbent, Objective
+from .constraints import Halfspaces
 from .cuts import NO_KEYS, Combination, Cuts, Support
 from .data import Block, Frame, Rows
 from .data.arrays import Array
-from .domain import Domain
+from .data.band import Tangent, list_weights
+from .data.terms import Terms
+from .domain import Ball, Domain
 
 FEWEST_CUTS = 128  # to ask a pass for, since a solve on so few costs less than any pass
 # The length of an intercept's column, in sizes of the scores. At this it is all but free.
@@ -146,6 +150,76 @@ class Separation(Polyhedral):
 
     Only the direction of x counts, and `Incumbent.x` has the length that minimises the function.
     """
+
+
+class Capped(Problem):
+    """``curvature @ x**2 / 2 + sum_j cap_j * max(0, g_j(x))``, plus the threshold if there is one.
+
+    That is a maximum over dual weights between 0 and their caps. With a threshold, which is the
+    last entry of x, they sum to 1, and the function is the mean of the highest terms (CVaR).
+
+    Attributes
+    ----------
+    terms : Terms
+        The g_j and their caps.
+    sample : Block
+        A few hundred of `rows`.
+    curvature : array
+        One entry for each of x. It may be 0.
+    start : array
+        A rough guess of x. Its threshold is arbitrary.
+    halfspaces : Halfspaces or None
+        Constraints on x without its threshold, which `start` meets.
+    metric : 2-D array or None
+        As in `Tied`, for x without its threshold.
+    """
+
+    rows: Rows
+    terms: Terms
+    sample: Block
+    curvature: Array
+    start: Array
+    halfspaces: Halfspaces | None = None
+    metric: Array | None = None
+
+    @property
+    def passes(self) -> float:
+        return self.rows.passes
+
+    @property
+    def domain(self) -> Domain:
+        """The whole space. The method takes its scales from `sample`."""
+        return Ball(self.start, math.inf)
+
+    @property
+    def variation(self) -> float:
+        return math.inf
+
+    def is_feasible(self, x: Array) -> bool:
+        """Whether x meets `halfspaces`, up to rounding."""
+        return True
+
+    @abstractmethod
+    def incumbent(self, x: Array, value: float, exposure: float) -> Incumbent:
+        """The point x, at which a pass found this value of the function. See `band.Smoothed`."""
+
+    @abstractmethod
+    def certify(self, tangent: Tangent, incumbent: Incumbent | None) -> DualBound | None:
+        """The bound that some dual weights prove. `list_certificate` can list them later."""
+
+    def settle(self, incumbent: Incumbent) -> Incumbent:
+        """The last point, with all that the user gets of it worked out exactly."""
+        return self.evaluate(incumbent.x)
+
+    def list_certificate(self, dual: DualBound | None) -> Certificate:
+        """The weights of a bound by row. They may be on most rows, so no pass before sends them."""
+        if dual is None:
+            return Certificate.empty()
+        return self.certificate_of(*list_weights(self.rows, self.terms, dual.details["weights"]))
+
+    def certificate_of(self, keys: Array, weights: Array) -> Certificate:
+        """These dual weights on terms, as the user gets them."""
+        return Certificate(keys, weights)
 
 
 @dataclass(frozen=True)

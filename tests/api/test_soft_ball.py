@@ -15,6 +15,7 @@ from benchmarks import soft_ball as benchmark
 from skminmax import MinimumEnclosingBall
 from skminmax._solver import Settings, solve
 from skminmax._solver.data import Block, MemoryRows, in_memory
+from skminmax._solver.exact.caps import oracle
 from skminmax._solver.problems import soft_ball
 
 from ..properties.test_soft import ball_bounds
@@ -36,7 +37,7 @@ def check_optimal(model, X, weights=None, gap=1e-6):
 @pytest.fixture
 def narrow_band(monkeypatch):
     """Make a few hundred rows take the path of millions."""
-    monkeypatch.setattr(soft_ball, "BAND_ROWS", (16, 16))
+    monkeypatch.setattr(oracle, "FEWEST_TERMS", 8)
     monkeypatch.setattr(in_memory, "BLOCK_ROWS", 64)
 
 
@@ -145,11 +146,11 @@ def test_passes_send_little_and_survive_pickling():
 
     X = np.random.default_rng(5).normal(size=(300_000, 4))
     problem = soft_ball.SoftBall(Remote(Block(X)), 0.4)
-    assert solve(problem, Settings()).status.converged
+    result = solve(problem, Settings())
+    assert result.status.converged
     assert max(sizes) < 4096 * 8 * 7 + 80_000
     assert problem.passes < 20
-    problem.collect_certificate()
-    assert 120_000 <= len(problem.certificate.ids) <= 120_005
+    assert 120_000 <= len(problem.list_certificate(result.bounds.dual).ids) <= 120_005
 
 
 @pytest.mark.parametrize("cap", [{"max_time": 1e-9}, {"max_iter": 1, "r": 0.001}])

@@ -9,10 +9,11 @@ from numpy.testing import assert_allclose
 
 from skminmax import MinimumEnclosingBall
 from skminmax._solver.data import in_memory
-from skminmax._solver.problems import soft_ball
+from skminmax._solver.exact.caps import oracle
 
 from . import clouds
 from .clouds import sample_weights, split
+from .honesty import fit_by_the_rule
 from .rational import EPSILON
 
 ONCE_FAILED = [1166]
@@ -22,7 +23,7 @@ def as_if_large():
     """A context in which a few hundred rows take the paths of millions."""
     stack = ExitStack()
     stack.enter_context(patch.object(in_memory, "BLOCK_ROWS", 256))
-    stack.enter_context(patch.object(soft_ball, "BAND_ROWS", (16, 16)))
+    stack.enter_context(patch.object(oracle, "FEWEST_TERMS", 8))
     return stack
 
 
@@ -52,8 +53,7 @@ def ball_bounds(model, X, weights=None):
 def proven_ball(X, weights, held, **parameters):
     """Fit, check all that the fit claims, and return bounds on the root mean square."""
     ball = MinimumEnclosingBall(**parameters)
-    ball.fit(held, sample_weight=None if (weights == 1).all() else weights)
-    assert ball.converged_
+    fit_by_the_rule(ball, held, sample_weight=None if (weights == 1).all() else weights)
     lower, upper = ball_bounds(ball, X, weights)
     rounding = 1e3 * EPSILON * upper + 2 * EPSILON * np.abs(ball.center_).sum()
     assert upper - lower <= (ball.gap_ + 64 * EPSILON) * upper

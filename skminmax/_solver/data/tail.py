@@ -1,159 +1,129 @@
-"""The passes that split the rows at a weighted quantile of their distances from a centre.
+"""An exact weighted quantile of a value of each row, in a few passes that send little.
 
-Rows beyond a band of distances are summed, and only the few within it are returned. Each pass also
-takes a histogram, which places the next band if this one missed the quantile or held too many rows.
+A pass returns the values within a window, or if they are too many their histogram, which places
+the next window. The bins split the floats' bits evenly, so six passes suffice at any scale.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .arrays import EPSILON, Array
+from .arrays import Array
 from .block import Block
-from .frame import Frame, reject_non_finite
 from .rows import Rows, add_parts
 
-# The histogram counts how many floats lie between a squared distance and a guess of the quantile.
-# It has 32 bins for each power of two of that count, so it suits any scale and ends at single ties.
-BINS_PER_SIDE = 64 * 32
+BIN_BITS = 12
+SENT_VALUES = 2**13  # the most that a pass brings from rows that are not in memory
 SLACK = 1e-10  # sums of weights that differ by this fraction count as equal
 
-
-@dataclass(frozen=True)
-class Band:
-    """The rows whose squared distances from `center`, in the frame's unit, are in [low, high]."""
-
-    center: Array
-    low: float
-    high: float
+Weighted: TypeAlias = Callable[[Block], tuple[Array, Array]]  # to finite values, and weights
 
 
-@dataclass(frozen=True)
-class Tail:
-    """What a pass returns. The sums have one entry for the rows beyond the band and one for it.
+class Quantile(NamedTuple):
+    """The least of the values that leaves at most some weight above it.
 
-    Attributes
-    ----------
-    masses, squares, sums : arrays
-        The sums of the weights, and of the squared distances and the rows in the frame, weighted.
-    counts, histogram : arrays
-        The number of rows in each bin, and their weight, from the farthest bin to the nearest.
-    least, most : float
-        The extreme squared distances in the band.
-    members : Block or None
-        The rows in the band, with the side array "square", unless they are too many.
+    `above` is the weight that it does leave, and `excess` the weighted sum of the distances up.
     """
 
-    masses: Array
-    squares: Array
-    sums: Array
-    counts: Array
+    level: float
+    above: float
+    excess: float
+
+
+class _Window(NamedTuple):
+    """The weight above a window, its excess over the top, the count below, and what is within."""
+
+    above: float
+    excess: float
+    below: int
     histogram: Array
     least: float
     most: float
-    members: Block | None
+    members: Array | None
 
 
 def weights_of(block: Block) -> Array:
     return block.side["weight"] if "weight" in block.side else np.ones(len(block))
 
 
-def find_tail(
-    rows: Rows,
-    frame: Frame,
-    band: Band,
-    mass: float,
-    limit: int,
-    interrupted: Callable[[], bool],
-) -> tuple[Band, Tail] | None:
-    """Move `band` until at most `mass` lies beyond it, and more than that with the band.
+def quantile_of(values: Array, weights: Array, mass: float) -> Quantile:
+    order = np.argsort(-values)
+    level = float(values[order[np.count_nonzero(np.cumsum(weights[order[:-1]]) <= mass)]])
+    above = values > level
+    weights = weights[above]
+    return Quantile(level, float(weights.sum()), float((weights * (values[above] - level)).sum()))
 
-    The band then has at most `limit` rows, or they all tie. Returns None if interrupted.
-    """
+
+def find_quantile(rows: Rows, score: Weighted, mass: float, low: float, high: float) -> Quantile:
+    """The `Quantile` that leaves at most `mass`. It is sought first between `low` and `high`."""
+    limit = SENT_VALUES if rows.in_memory() is None else math.inf
     slack = SLACK
     while True:
-        guess = (band.low + band.high) / 2 if band.high < math.inf else band.low
-        task = partial(_tail_of_block, frame, band, guess, limit)
-        tail = rows.reduce(task, partial(_merge, limit))
-        if tail.masses[0] <= mass * (1 + 2 * slack) and tail.masses.sum() > mass * (1 + SLACK / 2):
-            if tail.members is not None or tail.least >= tail.most * (1 - 4 * EPSILON):
-                return band, tail
-            low, high = _narrow(tail, guess, mass * (1 + slack), limit // 2)
-            low, high = max(low, tail.least), min(high, tail.most)
+        found = rows.reduce(partial(_window, score, low, high, limit), partial(_merge, limit))
+        room, within = mass * (1 + slack) - found.above, float(found.histogram.sum())
+        if room < -mass * slack / 8:
+            low, high = math.nextafter(high, math.inf), math.inf
+        elif within <= room - mass * slack / 8 and found.below or not within:
+            low, high = -math.inf, math.nextafter(low, -math.inf)
+        elif found.members is None and found.least < found.most:
+            first, last = _bin_with(found.histogram, room, low, high)
+            low, high = max(first, found.least), min(last, found.most)
         else:
-            low, high = _narrow(tail, guess, mass * (1 + slack), limit // 2)
-        if interrupted():
-            return None
-        band = Band(band.center, low, high)
-        slack *= 1.25  # so that no rounding in the sums can hold up the search
+            inner = Quantile(found.most, 0.0, 0.0)
+            if found.members is not None:
+                inner = quantile_of(found.members[0], found.members[1], room)
+            excess = found.excess + found.above * (high - inner.level) if found.above else 0.0
+            return Quantile(inner.level, found.above + inner.above, excess + inner.excess)
+        slack *= 1.05  # so that no rounding in the sums can hold up the search
 
 
-def _tail_of_block(frame: Frame, band: Band, guess: float, limit: int, block: Block) -> Tail:
-    squares = block.squared_distances(band.center, frame.unit)
-    if not squares.max() < 1e280:
-        reject_non_finite(block)
-    bins = _bins(squares, guess)
-    counts = np.bincount(bins, minlength=2 * BINS_PER_SIDE + 1)
-    histogram = counts
-    if "weight" in block.side:
-        histogram = np.bincount(bins, block.side["weight"], minlength=len(counts))
-    far = np.flatnonzero(squares >= band.low)
-    beyond = squares[far] > band.high
-    masses, moments, sums = np.zeros(2), np.zeros(2), np.zeros((2, len(band.center)))
-    for at, positions in enumerate([far[beyond], far[~beyond]]):
-        part, values = block.select(positions), squares[positions]
-        weights = weights_of(part)
-        masses[at], moments[at] = weights.sum(), (weights * values).sum()
-        sums[at] = part.combine(weights, frame.shift) * frame.unit
-    members = None
-    if len(part) <= limit:
-        part = part.detach()
-        members = Block(part.X, None, part.origin, {"weight": weights, "square": values})
-    least, most = float(values.min(initial=math.inf)), float(values.max(initial=0.0))
-    return Tail(masses, moments, sums, counts, histogram, least, most, members)
+def _window(score: Weighted, low: float, high: float, limit: float, block: Block) -> _Window:
+    values, weights = score(block)
+    kept = np.flatnonzero(values >= low)
+    below, values, weights = len(values) - len(kept), values[kept], weights[kept]
+    over = values > high
+    above, excess = weights[over].sum(), (weights[over] * (values[over] - high)).sum()
+    values, weights = values[~over], weights[~over]
+    histogram = weights.sum(keepdims=True)
+    if limit < math.inf:
+        first, shift = _binning(low, high)
+        bins = (_ranks(values) - np.uint64(first)) >> np.uint64(shift)
+        histogram = np.bincount(bins.astype(np.intp), weights, 2**BIN_BITS)
+    least, most = float(values.min(initial=math.inf)), float(values.max(initial=-math.inf))
+    members = np.array([values, weights]) if len(values) <= limit else None
+    return _Window(float(above), float(excess), below, histogram, least, most, members)
 
 
-def _merge(limit: int, first: Tail, second: Tail) -> Tail:
-    parts = [(t.masses, t.squares, t.sums, t.counts, t.histogram) for t in (first, second)]
-    masses, squares, sums, counts, histogram = add_parts(*parts)
+def _merge(limit: float, first: _Window, second: _Window) -> _Window:
     members = None
     if first.members is not None and second.members is not None:
-        fit = len(first.members) + len(second.members) <= limit
-        members = Block.join([first.members, second.members]) if fit else None
-    least, most = min(first.least, second.least), max(first.most, second.most)
-    return Tail(masses, squares, sums, counts, histogram, least, most, members)
+        fit = first.members.shape[1] + second.members.shape[1] <= limit
+        members = np.hstack([first.members, second.members]) if fit else None
+    extremes = min(first.least, second.least), max(first.most, second.most)
+    return _Window(*add_parts(first[:4], second[:4]), *extremes, members)  # type: ignore
 
 
-def _bins(squares: Array, guess: float) -> Array:
-    """Floats that are not negative are ordered like their bits, whose top ones are a logarithm."""
-    steps = np.float64(guess).view(np.int64) - squares.view(np.int64)
-    bins = (np.abs(steps) + 1.0).view(np.int64)
-    bins >>= 47
-    bins -= 1023 * 32
-    bins *= np.sign(steps, out=steps)
-    bins += BINS_PER_SIDE
-    return bins
+def _ranks(values: Array) -> Array:
+    """Unsigned integers that are ordered as these floats are."""
+    bits = (values + 0.0).view(np.uint64)  # which turns -0 into 0
+    return np.where(values < 0, ~bits, bits | np.uint64(2**63))
 
 
-def _ends(at: int, guess: float) -> list[float]:
-    """The least and the largest float in a bin."""
-    size = abs(at - BINS_PER_SIDE)
-    steps = [-(-((32 + k % 32) << (k // 32)) // 32) - 1 for k in (size, size + 1)]
-    near, far = steps[0] - (steps[0] >> 51), steps[1] - 1 + (steps[1] >> 51)
-    middle, largest = np.array([guess, 1e280]).view(np.int64).tolist()
-    ends = (middle + near, middle + far) if at < BINS_PER_SIDE else (middle - far, middle - near)
-    return np.array([min(max(end, 0), largest) for end in ends]).view(np.float64).tolist()
+def _binning(low: float, high: float) -> tuple[int, int]:
+    """The rank at which the first bin starts, and the bits that a bin spans."""
+    first, last = _ranks(np.array([low, high])).tolist()
+    return first, max((last - first).bit_length() - BIN_BITS, 0)
 
 
-def _narrow(tail: Tail, guess: float, mass: float, count: int) -> tuple[float, float]:
-    """The ends of the bin with the quantile, or of more bins around it with `count` rows in all."""
-    used = np.flatnonzero(tail.counts)
-    at = min(int(np.searchsorted(np.cumsum(tail.histogram[used]), mass, "right")), len(used) - 1)
-    counts = tail.counts[used]
-    room = (count - counts[at]) // 2
-    farther = np.count_nonzero(np.cumsum(counts[:at][::-1]) <= room)
-    nearer = np.count_nonzero(np.cumsum(counts[at + 1 :]) <= room)
-    return _ends(int(used[at + nearer]), guess)[0], _ends(int(used[at - farther]), guess)[1]
+def _bin_with(histogram: Array, room: float, low: float, high: float) -> tuple[float, float]:
+    """The least and the largest float of the bin that has the quantile."""
+    used = np.flatnonzero(histogram)[::-1]
+    at = int(used[np.count_nonzero(np.cumsum(histogram[used[:-1]]) <= room)])
+    first, shift = _binning(low, high)
+    last = int(_ranks(np.array([high]))[0])
+    ranks = first + (at << shift), min(first + (at + 1 << shift) - 1, last)
+    bits = [rank - 2**63 if rank >= 2**63 else 2**64 - 1 - rank for rank in ranks]
+    return tuple(np.array(bits, dtype=np.uint64).view(np.float64).tolist())

@@ -3,8 +3,9 @@
 from ..bounds import Bounds
 from ..budget import Budget
 from ..framework import Oracle
-from ..protocols import Model, Polyhedral, Problem, Separation, Tied
+from ..protocols import Capped, Model, Polyhedral, Problem, Separation, Tied
 from ..settings import State
+from .caps import BandOracle
 from .oracle import ExactOracle
 from .separation import SeparationSet
 from .tie_break import TieBreaking
@@ -12,6 +13,8 @@ from .working_set import WorkingSet
 
 
 def exact_oracle(problem: Problem, budget: Budget, start: State | None = None) -> Oracle:
+    if isinstance(problem, Capped):
+        return BandOracle(problem, budget, start)
     return ExactOracle(problem, _model(problem, budget.bounds, budget, start), budget)
 
 

@@ -1,0 +1,170 @@
+"""The ball oracle for a `Capped` problem: the hinge, the tail of the losses, and the soft ball.
+
+Within a ball, only a band of terms can cross their kink. Those above it add up to one linear
+function, and those below it vanish, so a call costs a pass or two and a solve on the band.
+
+By default the band narrows with every call, and each call is a stage of its own, without momentum.
+`Smoothing` answers the calls until the band is small, and `Programs` then answers them exactly.
+Given `r`, one stage with momentum and balls of that fixed radius comes first.
+"""
+
+import math
+from collections.abc import Iterator
+
+from ...budget import Budget
+from ...data.arrays import Array
+from ...data.band import Band
+from ...data.polling import polling
+from ...framework import Answer, Call, Oracle, Stage
+from ...protocols import Capped
+from ...settings import State
+from .programs import Programs
+from .search import Search
+from .smoothing import Smoothing
+from .ties import break_ties
+
+FIRST_WIDTH = 2.0  # times the terms' spread, so that most of the upper ones are in the band
+WARM_WIDTH = 1 / 8  # of that, after a warm start
+NARROWING = 4.0  # for each call; by more, one step of Newton's method seldom suffices
+NARROWEST = 1e-11  # of the spread: rounding then blurs the smoothed dual weights
+EXACT_WIDTH = 1.5  # of the smoothed band, which leaves few terms outside that cross their kink
+# An exact solve pays once the band has no more terms than this, or than this for each unknown,
+# or costs as much as a pass: with this many for each row and unknown, up to a limit.
+FEWEST_TERMS, TERMS_PER_UNKNOWN, TERMS_PER_PASS, MOST_TERMS = 256, 1.5, 0.25, 2048
+TIED_SHARE, TIED_WIDTH = 0.7, 1e-2  # a band keeps that share as it narrows below this width
+TIED_ENTRIES = 2**19  # up to so many, a band of ties is solved exactly all the same
+LARGEST_HESSIAN = {False: 2048, True: 1024}  # unknowns, for dense and for sparse rows
+POLISHING_CALLS = 6
+CALLS_WITH_MOMENTUM = 48  # over the growth: the most that the paper's potential could pay for
+
+
+class BandOracle(Oracle):
+    """Distances are in the norm of `Search.scaling`, and the first band's width stands for R."""
+
+    def __init__(self, problem: Capped, budget: Budget, start: State | None) -> None:
+        self._problem, self._bounds, self._budget = problem, budget.bounds, budget
+        self._start = start
+        self._smoothing: Smoothing | None = None
+        self._programs: Programs | None = None
+        self._last_size = math.inf  # of the band before it last narrowed
+        self._is_central: bool | None = None  # None until a call without momentum has tried
+        self._calls_with_momentum = 0.0
+
+    def stages(self) -> Iterator[Stage]:
+        problem, r = self._problem, self._budget.settings.r
+        self._bounds.offer(problem.first_incumbent)
+        self._search = search = Search(problem, self._budget, self._start)
+        d = search.n_free
+        affordable = min(TERMS_PER_PASS * problem.rows.n_rows / d, MOST_TERMS)
+        self._few = max(FEWEST_TERMS, TERMS_PER_UNKNOWN * d, affordable)
+        self._is_wide = d > LARGEST_HESSIAN[problem.sample.sparse] and not problem.terms.curved
+        if r is not None and not self._is_wide and not self._bounds.is_zero:
+            reach, growth = FIRST_WIDTH * search.spread, r ** (2 / 3)
+            self._smoothing = Smoothing(search, search.start, r * reach)
+            self._calls_with_momentum = CALLS_WITH_MOMENTUM / growth
+            yield Stage(search.start, r * reach, reach / (self._smoothing.mass or 1.0), growth)
+        while True:
+            yield Stage(search.start, math.inf, 1.0, 1.0)
+
+    def __call__(self, call: Call) -> Answer:
+        if call.radius < math.inf:
+            return self._step_in_ball(call)
+        if not self._bounds.is_zero:
+            self._programs = self._programs or self._first_programs()
+            if self._programs is None:
+                self._narrow()
+            else:
+                self.is_exhausted = not self._programs.improve()
+        return Answer(call.center, call.center, 1.0)
+
+    def review(self, point: Array, weight: float) -> bool:
+        if not self._bounds.status() and (self.is_exhausted or self._budget.capped()):
+            self._settle()
+        self._budget.record()
+        return self._calls_with_momentum > 0
+
+    def finish(self) -> None:
+        bounds, budget = self._bounds, self._budget
+        for _ in range(POLISHING_CALLS * budget.settings.polish):
+            if self.is_exhausted or bounds.is_zero or budget.interrupted():
+                break
+            self._programs = self._programs or self._first_programs()
+            if self._programs is None:
+                break
+            self.is_exhausted = not self._programs.improve()
+        if self._programs is not None and bounds.at_rounding_level and not bounds.is_zero:
+            break_ties(self._search, self._programs)
+        self._settle()
+
+    def _step_in_ball(self, call: Call) -> Answer:
+        """One damped step of Newton's method: the Hessian changes little within the ball."""
+        smoothing, middle = self._smoothing, call.blend(call.center)
+        assert smoothing is not None
+        if self._budget.calls:
+            smoothing.move_to(middle, call.radius)
+        weight, damping = 1 / (call.step * call.fraction), 1.0
+        while True:
+            step = smoothing.damped_step(damping * weight).step
+            length = self._search.length(step)
+            if length <= call.radius or damping > 1 / NARROWEST:
+                break
+            damping *= max(2.0, length / call.radius)
+        self._calls_with_momentum -= 1
+        if smoothing.is_central() or self._calls_with_momentum <= 0:
+            self._calls_with_momentum = 0
+        z = call.center + step / call.fraction
+        return Answer(z, z, damping)
+
+    def _narrow(self) -> None:
+        """Minimise the smoothed function on the first band, or on the next."""
+        search, smoothing = self._search, self._smoothing
+        first_width = FIRST_WIDTH * search.spread
+        if smoothing is None:
+            width = first_width * (WARM_WIDTH if search.is_warm else 1.0)
+            self._smoothing = smoothing = Smoothing(search, search.start, width)
+        elif self._is_central is not None:
+            factor = NARROWING**2 if self._is_tied(smoothing) else NARROWING
+            self._last_size = smoothing.found.size
+            smoothing.narrow(factor)
+        is_first, self._is_central = self._is_central is None, smoothing.center()
+        if is_first and not self._is_central and smoothing.width < first_width:
+            # The start was too far off for so narrow a band.
+            smoothing.move_to(smoothing.x, first_width)
+            self._is_central = None
+        elif self._is_tied(smoothing) and not self._is_affordable(smoothing):
+            # If the whole band ties, its weights are optimal, and so is the point at width 0.
+            smoothing.center(0.0)
+            search.offer(self._problem.evaluate(smoothing.predicted(0.0)))
+
+    def _is_tied(self, smoothing: Smoothing) -> bool:
+        is_narrow = smoothing.width < TIED_WIDTH * self._search.spread
+        return is_narrow and smoothing.found.size > TIED_SHARE * self._last_size
+
+    def _is_affordable(self, smoothing: Smoothing) -> bool:
+        return smoothing.found.size * self._search.n_free <= TIED_ENTRIES
+
+    def _first_programs(self) -> Programs | None:
+        """The exact phase, if the band is small by now or smoothing cannot serve."""
+        search, smoothing = self._search, self._smoothing
+        if smoothing is None:
+            if not self._is_wide and (search.n_terms > self._few or search.terms.curved):
+                return None
+            width = search.width_for(2 * FEWEST_TERMS) if self._is_wide else math.inf
+            return Programs(search, Band(search.start, width), 1.0, room=math.inf)
+        is_solved = self._bounds.status() is not None
+        if self._is_central is None and not is_solved:
+            return None
+        is_stuck = smoothing.width < NARROWEST * search.spread or not self._is_central
+        if not (
+            smoothing.found.size <= self._few
+            or (self._is_affordable(smoothing) and (is_solved or self._is_tied(smoothing)))
+            or (is_stuck and not is_solved)
+        ):
+            return None
+        return Programs(search, Band(smoothing.x, EXACT_WIDTH * smoothing.width), smoothing.mass)
+
+    def _settle(self) -> None:
+        bounds = self._bounds
+        with polling(None):  # the user's attributes come from these passes
+            settled = self._problem.settle(bounds.best)
+        bounds.offer(settled, 4 * (settled.rounding + settled.output_rounding + bounds.rounding))

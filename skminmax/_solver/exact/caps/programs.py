@@ -1,0 +1,181 @@
+"""Exact solves on a band of terms, with those above it summed and those below it dropped.
+
+That model is nowhere above the function, and equals it until a term outside the band crosses its
+kink. Such strays join the band, so the calls end at the exact minimiser. Quadratic terms are
+replaced by their tangents and a Hessian, as in sequential quadratic programming (SQP).
+
+Portnoy and Koenker, "The Gaussian hare and the Laplacian tortoise" (Statistical Science, 1997).
+"""
+
+import math
+
+import numpy as np
+
+from ...data.arrays import Array, Matrix, multiply, stack_rows
+from ...data.band import Band, Gathered, gather, sum_terms
+from ...data.tail import quantile_of
+from ...qp import Outcome, Program, solve_program
+from .search import Search
+from .steps import term_hessian, with_unit_curvature
+
+GROWTH, FEW_STRAYS = 3, 256  # a step is refused if it would grow the band by more than both
+WIDENING = 8.0  # of a band on which no weights meet the dual's equation
+MASS_SLACK = 1e-9  # the room that they need for that
+# A step that the band may not bound is damped by this share of the hinges' average curvature.
+DAMPING, DAMPING_FACTOR = 0.03, 30.0
+LEAST_DAMPING, MOST_DAMPING = 1e-12, 1e6
+PATIENCE = {False: 4, True: 16}  # calls without strays in which the gap must halve; SQP needs more
+
+
+class Programs:
+    """The `band`, its `members` as they are at the point `x`, and their last dual weights.
+
+    Parameters
+    ----------
+    mass : float
+        About the sum of the dual weights.
+    room : float
+        The members that the band may grow to in one call, if that is more than usual.
+    """
+
+    def __init__(self, search: Search, band: Band, mass: float, room: float = 0.0) -> None:
+        self._search, self.band, self._mass, self._room = search, band, mass, room
+        self.x = band.anchor
+        self._listed: tuple[Array, Array] | None = None  # keys and their weights
+        self.multipliers: Array | None = None
+        self._idle_calls, self._gap, self._length = 0, math.inf, math.inf
+        self._gather_enough()
+        # The band can bound one free variable, such as an intercept, by its weights alone.
+        n_flat = np.count_nonzero(search.problem.curvature[: search.n_free] == 0)
+        self._is_linear = n_flat > 1
+        needs_damping = search.terms.curved or (self._is_linear and not self._holds_all)
+        self._damping = DAMPING * needs_damping
+        self._center, self._value = self.x, search.penalty(self.x) + self._found.loss
+
+    def improve(self) -> bool:
+        """Solve on the band, read the rows at the solution, and say if another call can help."""
+        search, terms, bounds = self._search, self._search.terms, self._search.bounds
+        x, is_exact = self._solve()
+        if x is None:
+            return self._retreat()
+        if is_exact and self._is_linear and bounds.at_rounding_level:
+            return False  # the last point was optimal, and only its weights were not
+        limit = max(self._room, GROWTH * len(self.members) + FEW_STRAYS)
+        found = gather(search.rows, terms, self.band, x, limit)
+        search.offer_point(x, found.loss, found.exposure)
+        if found.members is None:
+            self._room = 2 * limit
+            return self._retreat()
+        value, length = search.penalty(x) + found.loss, search.length(x - self._center)
+        # Near the minimiser, a good step on tangents can raise the value (the Maratos effect).
+        if value <= self._value or (length <= self._length / 2 and self._length < math.inf):
+            self._center, self._value, self._length = x, value, length
+        self._keep(x, found)
+        if found.strays:
+            return True
+        if terms.curved:
+            factor = 1 / DAMPING_FACTOR if self._center is x else DAMPING_FACTOR**2
+            self._damping = min(max(self._damping * factor, LEAST_DAMPING), MOST_DAMPING)
+            return self._is_patient() and bounds.upper - bounds.lower > bounds.rounding
+        self._damping = 0.0
+        return not is_exact and self._is_patient()
+
+    def weights(self) -> Array:
+        """The members' last weights. Those that have none yet get what suits their side."""
+        weights = self._search.terms.caps(self.members) * (self.members.side["value"] > 0)
+        if self._listed is not None:
+            assert self.band.keys is not None
+            weights[np.searchsorted(self.band.keys, self._listed[0])] = self._listed[1]
+        return weights
+
+    @property
+    def _holds_all(self) -> bool:
+        return len(self.members) == self._search.n_terms
+
+    def _retreat(self) -> bool:
+        """Damp the next step more, after one that the band could not foresee."""
+        self._damping = min(max(DAMPING_FACTOR * self._damping, DAMPING), MOST_DAMPING)
+        return (self._damping < MOST_DAMPING and not self._holds_all) or self._is_patient()
+
+    def _is_patient(self) -> bool:
+        gap = self._search.bounds.upper - self._search.bounds.lower
+        self._idle_calls += 1
+        if gap < self._gap / 2:
+            self._idle_calls, self._gap = 0, gap
+        return self._idle_calls < PATIENCE[self._search.terms.curved]
+
+    def _gather_enough(self) -> None:
+        """Widen the band until some weights on it can meet the dual's equation."""
+        search, terms = self._search, self._search.terms
+        while True:
+            found = gather(search.rows, terms, self.band, self.x, math.inf)
+            search.offer_point(self.x, found.loss, found.exposure)
+            self._keep(self.x, found)
+            masses, caps = found.sums.masses, terms.caps(self.members)
+            if terms.n_groups == 2:
+                most = masses[:2] + np.bincount(terms.groups(self.members), caps, 2)
+                is_enough = masses[:2].max() < most.min() * (1 - MASS_SLACK)
+            elif terms.threshold:
+                is_enough = MASS_SLACK < 1 - masses[0] < caps.sum() - MASS_SLACK
+            else:
+                is_enough = len(caps) > 0 or terms.curved
+            if is_enough or self._holds_all:
+                return
+            width = max(self.band.width, search.spread / search.n_terms)
+            self.band = Band(self.x, WIDENING * width)
+
+    def _keep(self, x: Array, found: Gathered) -> None:
+        assert found.members is not None
+        keys = self._search.terms.keys(found.members)
+        order = np.argsort(keys)
+        self.x, self._found, self.members = x, found, found.members.select(order)
+        self.band = Band(self.band.anchor, self.band.width, keys[order])
+
+    def _solve(self) -> tuple[Array | None, bool]:
+        """The model's minimiser, if it has one, and whether that is exact and not damped."""
+        search, terms, members, x = self._search, self._search.terms, self.members, self.x
+        values, caps, weights = members.side["value"], terms.caps(members), self.weights()
+        slopes = terms.slopes(x, members)
+        program, basis = self._program(slopes, caps), None
+        if terms.curved:
+            second = self._found.second + terms.second_derivative(members, weights)
+            program, basis = with_unit_curvature(program, term_hessian(second, search.n_free))
+        start = np.append(weights, np.zeros(len(program.offsets) - len(caps)))
+        # Pivots gain from a start, unless the only curvature is the damping.
+        is_curved = terms.curved or search.problem.curvature[: search.n_free].all()
+        solution = solve_program(program, start if is_curved else None, search.budget.interrupted)
+        step = solution.point if basis is None else basis @ solution.point
+        is_finite = np.isfinite(step).all() and np.isfinite(solution.weights).all()
+        if solution.outcome in (Outcome.UNBOUNDED, Outcome.INFEASIBLE) or not is_finite:
+            return None, False
+        assert self.band.keys is not None
+        weights = np.clip(solution.weights[: len(caps)], 0.0, caps)
+        self._listed = self.band.keys, weights
+        if search.problem.halfspaces is not None:
+            self.multipliers = solution.weights[len(caps) :]
+        sums = self._found.sums + sum_terms(terms, x, members, values, weights, caps - weights)
+        search.offer_weights(x, sums, self.band, weights / caps, self.multipliers)
+        if terms.threshold:
+            level = quantile_of(values + multiply(slopes, step), caps, program.totals[0]).level
+            step = np.append(step, level)
+        return x + step, solution.exact and self._damping == 0
+
+    def _program(self, slopes: Matrix, caps: Array) -> Program:
+        """The model as a function of the step from `x`. The threshold is the level of a group."""
+        search, terms, x, sums = self._search, self._search.terms, self.x, self._found.sums
+        free, halfspaces = slice(search.n_free), search.problem.halfspaces
+        damping = self._damping * self._mass / search.spread * search.scaling
+        linear = search.penalty_gradient(x) + sums.slopes.sum(axis=0) + damping * (x - self._center)
+        curvature = (search.problem.curvature + damping)[free]
+        offsets, equalities = self.members.side["value"], None
+        groups = np.full(len(caps), 0 if terms.threshold else -1)
+        totals = np.full(int(terms.threshold), 1 - sums.masses[0])
+        if halfspaces is not None:
+            if halfspaces.equalities.any():
+                equalities = np.append(np.zeros(len(caps), dtype=bool), halfspaces.equalities)
+            slopes = stack_rows([slopes, halfspaces.slopes])
+            offsets = np.append(offsets, halfspaces.slopes @ x[free] + halfspaces.offsets)
+            groups = np.append(groups, np.full(len(halfspaces.offsets), -1))
+            caps = np.append(caps, np.full(len(halfspaces.offsets), np.inf))
+        curvature = 1.0 if (curvature == 1).all() else curvature
+        return Program(slopes, offsets, groups, totals, linear[free], caps, curvature, equalities)

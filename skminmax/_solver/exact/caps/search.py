@@ -1,0 +1,125 @@
+"""What both phases of the band method share: scales from a sample, and the way to the bounds."""
+
+import math
+
+import numpy as np
+
+from ...bounds import Incumbent
+from ...budget import Budget
+from ...data.arrays import Array, column_squares, norm
+from ...data.band import Band, Sums, Tangent, Weights, finite_values, sum_hinges
+from ...data.tail import quantile_of
+from ...protocols import Capped
+from ...settings import State
+from ...tolerances import EPSILON
+
+SPREAD_TERMS = 16  # the fewest of a sample's highest terms that tell their spread
+FINEST_SPREAD = 1e-2  # of the terms' size. Terms that tie at the start move that far soon.
+FARTHEST_START = 1e30  # in the problem's coordinates, within which no term overflows
+WORSE_START = 0.5  # by so much, a sample may favour the cold start over a good warm one
+
+
+class Search:
+    """One run on a `Capped` problem.
+
+    Attributes
+    ----------
+    n_free : int
+        The entries of a point before its threshold.
+    start : array
+        The first point, with the threshold that suits it.
+    spread : float
+        About how far the terms above their kink are from it, at `start`.
+    capacity : float
+        About the sum of all the caps.
+    scaling : array
+        The mean square of each entry of a term's gradient. So ``sqrt(scaling @ step**2)`` is about
+        how far a step moves a term. Steps are damped in this norm, whatever the columns' units.
+    """
+
+    def __init__(self, problem: Capped, budget: Budget, state: State | None) -> None:
+        self.problem, self.bounds, self.budget = problem, budget.bounds, budget
+        self.rows, self.terms = problem.rows, problem.terms
+        terms, sample = problem.terms, problem.sample
+        self.n_terms = self.rows.n_rows * terms.sides
+        self.n_free = len(problem.start) - terms.threshold
+        part = terms.select(sample, np.arange(terms.sides * len(sample)))
+        caps = terms.caps(part) * (self.rows.n_rows / len(sample))
+        self.start, self._values, value = self._on_sample(problem.start, caps)
+        self.spread, self.capacity = self._spread(), float(caps.sum())
+        self.scaling = np.ones(len(self.start))
+        self.scaling[: self.n_free] = column_squares(terms.slopes(self.start, part)) / len(part)
+        self.is_warm = False
+        x = None if state is None else problem.coordinates(state.point)
+        if x is not None and np.abs(x).max() < FARTHEST_START and self.is_feasible(x):
+            x, values, warm_value = self._on_sample(x, caps)
+            if warm_value <= value + WORSE_START * (abs(value) + self.spread):
+                self.start, self._values, self.is_warm = x, values, True
+
+    def width_for(self, count: float) -> float:
+        """The width of a band at `start` with about this many terms."""
+        if count >= self.n_terms:
+            return math.inf
+        share = max(count / self.n_terms, min(SPREAD_TERMS / 4 / len(self._values), 1.0))
+        return float(np.quantile(np.abs(self._values), share))
+
+    def length(self, step: Array) -> float:
+        return norm(np.sqrt(self.scaling) * step)
+
+    def is_feasible(self, x: Array) -> bool:
+        return self.problem.halfspaces is None or self.problem.is_feasible(x)
+
+    def penalty(self, x: Array) -> float:
+        """The part of the function that is no hinge."""
+        return float((self.problem.curvature * x * x).sum() / 2 + self.terms.threshold * x[-1])
+
+    def penalty_gradient(self, x: Array) -> Array:
+        gradient = self.problem.curvature * x
+        gradient[self.n_free :] = 1.0
+        return gradient
+
+    def offer(self, incumbent: Incumbent) -> None:
+        if self.is_feasible(incumbent.x):
+            self.bounds.offer(incumbent)
+
+    def offer_point(self, x: Array, loss: float, exposure: float) -> None:
+        self.offer(self.problem.incumbent(x, self.penalty(x) + loss, exposure))
+
+    def offer_weights(
+        self, x: Array, sums: Sums, band: Band, listed: Array | None, multipliers: Array | None
+    ) -> None:
+        """Mend the one equation that the weights must meet exactly, and offer their bound."""
+        masses, factors = sums.masses, np.append(np.ones(self.terms.n_groups), 0.0)
+        if self.terms.n_groups == 2:
+            factors[:2] = masses[:2].min() / np.maximum(masses[:2], 1e-300)
+        elif self.terms.threshold and masses[0] >= 1 - 16 * EPSILON:
+            factors[0] = min(1 / masses[0], 1.0)
+        elif self.terms.threshold:
+            if masses.sum() < 1:
+                return
+            factors[1] = (1 - masses[0]) / masses[1]
+        slope = (factors @ sums.slopes)[: self.n_free]
+        mass, value = float(factors @ masses), float(factors @ sums.values)
+        value += mass * x[-1] * self.terms.threshold
+        weights = Weights(band, listed, factors)
+        tangent = Tangent(x[: self.n_free], value, slope, mass, weights, multipliers)
+        dual = self.problem.certify(tangent, self.bounds.incumbent)
+        # Of bounds that agree up to rounding, the later one has the more exact weights.
+        self.bounds.offer(dual, 0.0 if dual is None else 4 * dual.rounding)
+
+    def _on_sample(self, x: Array, caps: Array) -> tuple[Array, Array, float]:
+        """x with the sample's best threshold, the sample's terms there, and the value they give."""
+        x, values = x.copy(), finite_values(self.terms, x, self.problem.sample)
+        if self.terms.threshold:
+            level = quantile_of(values, caps, 1.0).level
+            x[-1] += level
+            values -= level
+        return x, values, self.penalty(x) + sum_hinges(values, caps)[0]
+
+    def _spread(self) -> float:
+        values, least = self._values, 0.0
+        if self.terms.threshold:
+            values = values - min(np.sort(values)[-min(SPREAD_TERMS, len(values))], 0.0)
+            least = FINEST_SPREAD * max(abs(self.start[-1]), float(np.abs(values).max()))
+        spread = float(np.median(values[values > 0])) if (values > 0).any() else 0.0
+        return max(spread, least) or 1.0
