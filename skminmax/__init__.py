@@ -6,7 +6,7 @@ from ._games import solve_game
 from ._inscribed import inscribed_ball
 from ._minimize import minimize_max
 from ._regression import MaxLossRegressor
-from ._svm import HardMarginSVM
+from ._svm import HardMarginSVM, SoftMarginSVM
 from ._versions import __version__ as __version__
 from ._versions import show_versions
 from .exceptions import NotSeparableError, NotSeparableWarning
@@ -18,6 +18,7 @@ __all__ = [
     "MinimumEnclosingBall",
     "NotSeparableError",
     "NotSeparableWarning",
+    "SoftMarginSVM",
     "inscribed_ball",
     "minimize_max",
     "show_versions",

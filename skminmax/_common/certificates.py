@@ -1,30 +1,21 @@
-"""The certificates of the two soft problems, which may hold most of the rows."""
+"""The certificates of the soft problems, which may hold most of the rows."""
 
 import warnings
 from collections.abc import Callable
 
 from .._solver.bounds import DualBound
 from .._solver.data import ResultTooLarge, Rows
-from .._solver.problems.soft_margin import SoftMargin
 from .._solver.protocols import Capped, Certificate
 
 GATHERED_WEIGHTS = 1_000_000  # the most that are brought from a cluster, for each problem
 BYTES_PER_WEIGHT = 16  # with its id
 
 
-def soft_certificate(problem: SoftMargin) -> Certificate:
-    def collect() -> Certificate:
-        problem.collect_certificate()
-        return problem.certificate
-
-    return _gathered(problem.rows, collect)
-
-
 def capped_certificate(problem: Capped, dual: DualBound | None) -> Certificate:
-    return _gathered(problem.rows, lambda: problem.list_certificate(dual))
+    return gathered_certificate(problem.rows, lambda: problem.list_certificate(dual))
 
 
-def _gathered(rows: Rows, collect: Callable[[], Certificate]) -> Certificate:
+def gathered_certificate(rows: Rows, collect: Callable[[], Certificate]) -> Certificate:
     """The dual weights of a solved problem, or none and a warning if they are too many to fetch."""
     try:
         with rows.sending_at_most(GATHERED_WEIGHTS * BYTES_PER_WEIGHT):

@@ -6,14 +6,18 @@ from typing import Any
 from . import legacy
 from .bounds import Bounds, Status
 from .budget import Budget
+from .data import Rows
+from .data.arrays import Array
+from .data.leads import Leads
 from .exact import ExactOracle
 from .exact.dispatch import exact_oracle
+from .exact.newton import Verdict, find_verdict
 from .framework import Oracle, accelerate
 from .protocols import Problem
 from .settings import Progress, Result, Settings, State
 from .stochastic import StochasticOracle
 
-__all__ = ["Problem", "Progress", "Result", "Settings", "State", "Status", "solve"]
+__all__ = ["Problem", "Progress", "Result", "Settings", "State", "Status", "decide", "solve"]
 
 
 def solve(problem: Problem, settings: Settings, start: State | None = None) -> Result:
@@ -31,6 +35,22 @@ def solve(problem: Problem, settings: Settings, start: State | None = None) -> R
     if result.status in (Status.ILL_CONDITIONED, Status.STALLED):
         return replace(result, advice=problem.diagnose(bounds))
     return result
+
+
+def decide(
+    rows: Rows, leads: Leads, x: Array | None, settings: Settings, last: Result
+) -> tuple[Verdict | None, Status]:
+    """Seek the verdict on separability alone, from `x`. Observers see the `last` run's bounds."""
+    budget, found = Budget(settings, last.bounds, lambda: rows.passes), []
+
+    def search() -> Status:
+        found.append(verdict := find_verdict(rows, leads, x, budget.interrupted))
+        if verdict.separates or verdict.witness:
+            return Status.SOLVED
+        return budget.capped() or Status.STALLED
+
+    status = budget.supervise(search)
+    return (found[0] if found else None), status
 
 
 def _solve_legacy(problem: Any, settings: Settings) -> Result:

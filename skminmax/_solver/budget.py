@@ -20,6 +20,7 @@ class Report(Progress):
 
     incumbent: Incumbent | None
     is_last: bool
+    n_support: int = 0
 
 
 class _Abandoned(Exception):
@@ -107,7 +108,8 @@ class Budget:
             return
         bounds, elapsed = self.bounds, self._last_news - self._start
         proven = bounds.lower, bounds.upper, bounds.gap
-        report = Report(self.calls, elapsed, self._passes(), *proven, bounds.incumbent, is_last)
+        state = bounds.incumbent, is_last, len(bounds.certificate.ids)
+        report = Report(self.calls, elapsed, self._passes(), *proven, *state)
         with polling(None):  # the observer may make passes of its own
             if self.settings.observer(report) and self._interruption is None:
                 self._interruption = Status.CANCELLED

@@ -13,6 +13,8 @@ from .cuts import NO_KEYS, Combination, Cuts, Support
 from .data import Block, Frame, Rows
 from .data.arrays import Array
 from .data.band import Tangent, list_weights
+from .data.exact_weights import ExactWeights
+from .data.squared_hinge import SquaredHinge, Sums
 from .data.terms import Terms
 from .domain import Ball, Domain
 
@@ -220,6 +222,43 @@ class Capped(Problem):
     def certificate_of(self, keys: Array, weights: Array) -> Certificate:
         """These dual weights on terms, as the user gets them."""
         return Certificate(keys, weights)
+
+
+class PenalizedHinges(Problem):
+    """``cost * (loss(x) + ridge * |coef|^2 / 2)``, where the loss is a sum of squared hinges.
+
+    Attributes
+    ----------
+    column_norms : array
+        As in `SquaredHinge.column_norms`.
+    total_weight : float
+        That of all the rows in the loss.
+    """
+
+    loss: SquaredHinge
+    cost: float
+    ridge: float
+    column_norms: Array
+    total_weight: float
+
+    @abstractmethod
+    def incumbent(self, sums: Sums) -> Incumbent:
+        """The point of this pass, or a better multiple of it."""
+
+    @abstractmethod
+    def dual_bound(self, loss: SquaredHinge, sums: Sums) -> DualBound | None:
+        """The bound from the derivatives of the terms of `loss`, which may have other origins."""
+
+    @abstractmethod
+    def long_columns(self, sums: Sums, incumbent: Incumbent) -> Array:
+        """A mask of the features in which the rounding of those weights would spoil their bound."""
+
+    @abstractmethod
+    def exact_bound(self, weights: ExactWeights, incumbent: Incumbent) -> DualBound | None:
+        """The bound from weights that have more digits."""
+
+    def evaluate(self, x: Array) -> Incumbent:
+        return self.incumbent(self.loss.at(x))
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
-"""The hard-margin support vector machine."""
+"""The support vector machines."""
 
 from .estimator import HardMarginSVM
+from .soft import SoftMarginSVM
 
-__all__ = ["HardMarginSVM"]
+__all__ = ["HardMarginSVM", "SoftMarginSVM"]

@@ -1,5 +1,6 @@
-"""From class labels to small integers."""
+"""From class labels to small integers, and from class weights to those of the rows."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -8,8 +9,9 @@ from sklearn.utils import assert_all_finite, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 
 from .._common.inputs import check_length, computed, is_dask, refuse_masked
+from .._common.parameters import check_number
 from .._common.table import Table
-from .._solver.data import Rows, Side
+from .._solver.data import Block, Rows, Side
 from .._solver.data.arrays import Array
 
 MOST_LAZY_CLASSES = 4096  # so that a y of targets or of ids is not gathered by mistake
@@ -32,9 +34,23 @@ def labelled_rows(table: Table, y: Any, sample_weight: Any) -> tuple[Rows, Array
     return rows, classes[codes]
 
 
+def with_class_weights(rows: Rows, classes: Array, class_weight: Any) -> tuple[Rows, Array]:
+    """Multiply each row's weight by its class's. Classes of weight 0 are dropped."""
+    if class_weight is None:
+        return rows, classes
+    if isinstance(class_weight, str) and class_weight == "balanced":
+        totals = rows.reduce_side(partial(_class_totals, len(classes)), np.add)
+        factors = totals.mean() / totals
+    elif isinstance(class_weight, Mapping):
+        factors = _listed_weights(classes.tolist(), class_weight)
+    else:
+        raise ValueError(f"class_weight must be None, 'balanced' or a dict, got {class_weight!r}.")
+    return rows.derive(partial(_reweighted, factors)), classes[factors > 0]
+
+
 def as_labels(y: Any, n_rows: int) -> Array:
     if y is None:
-        raise ValueError("HardMarginSVM requires y to be passed, but the target y is None.")
+        raise ValueError("A classifier requires y to be passed, but the target y is None.")
     refuse_masked(y, "y")
     # NumPy would turn the numbers among strings into strings, and so NaN into a class.
     if isinstance(y, list | tuple) and len({issubclass(t, str) for t in set(map(type, y))}) > 1:
@@ -78,3 +94,26 @@ def _lazy_classes(rows: Rows) -> Array:
 
 def _numbered(classes: Array, side: Side) -> tuple[None, Side]:
     return None, {**side, "label": np.searchsorted(classes, side["label"])}
+
+
+def _class_totals(n_classes: int, block: Block) -> Array:
+    return np.bincount(block.side["label"], block.side.get("weight"), n_classes)
+
+
+def _listed_weights(labels: list[Any], class_weight: Mapping[Any, Any]) -> Array:
+    """As in scikit-learn, a label that y lacks is an error only if some class is left unlisted."""
+    unknown = [label for label in class_weight if label not in labels]
+    if unknown and any(label not in class_weight for label in labels):
+        raise ValueError(
+            f"class_weight has the labels {unknown}, which are not among the classes {labels}."
+        )
+    weights = ((f"class_weight[{label!r}]", class_weight.get(label, 1.0)) for label in labels)
+    return np.array([check_number(name, value, 0, closed="left") for name, value in weights])
+
+
+def _reweighted(factors: Array, side: Side) -> tuple[Array | None, Side]:
+    labels = side["label"]
+    side = {**side, "weight": factors[labels] * side.get("weight", 1.0)}
+    if factors.all():
+        return None, side
+    return factors[labels] > 0, {**side, "label": (np.cumsum(factors > 0) - 1)[labels]}

@@ -20,9 +20,11 @@ class Centroids:
     def __init__(self, rows: Rows, n_classes: int) -> None:
         self._rows, self._n_classes = rows, n_classes
 
-    def plane(self, pair: tuple[int, int], fit_intercept: bool) -> tuple[Array, Array]:
+    def plane(self, pair: tuple[int, int | None], fit_intercept: bool) -> tuple[Array, Array]:
         """The coefficients and the intercept with which the two means score +1 and -1."""
-        positive, negative = self._means[list(pair)] / 2
+        halves = self._means / 2
+        rivals = np.delete(halves, pair[0], axis=0) if pair[1] is None else halves[[pair[1]]]
+        positive, negative = halves[pair[0]], rivals.mean(axis=0)
         length = norm(positive - negative) or 1.0
         coef = (positive - negative) / length / length
         return coef[None], np.array([-coef @ (positive + negative) if fit_intercept else 0.0])
@@ -39,7 +41,7 @@ class Centroids:
 
 
 def not_started(status: Status) -> Result:
-    """The result of no run at all, with the bounds that hold for every margin."""
+    """The result of no run at all, with the bounds that hold for every margin and objective."""
     history = {"time": 0.0, "passes": 0.0, "lower": 0.0, "upper": math.inf}
     columns = {name: np.array([value]) for name, value in history.items()}
     bounds = Bounds(Objective(0.0, maximizes=True), 0.0)

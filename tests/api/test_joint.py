@@ -5,12 +5,14 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import linprog
+from sklearn.base import clone
 from sklearn.datasets import load_breast_cancer, load_digits, load_iris, load_wine
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.svm import LinearSVC
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skminmax import HardMarginSVM, NotSeparableError, NotSeparableWarning
-from skminmax._solver.problems import soft_margin
+from skminmax._solver.exact.newton import system
 from skminmax._solver.problems.intercepts import best_intercepts
 
 from ..properties.test_joint import expanded, is_separable
@@ -110,6 +112,11 @@ def labelled(rng, n, d, n_classes, noise=0.0):
     [HardMarginSVM(multi_class="joint"), HardMarginSVM(multi_class="joint", fit_intercept=False)]
 )
 def test_estimator_check(estimator, check):
+    if check.func.__name__ == "check_class_weight_classifiers" and not estimator.fit_intercept:
+        # It wants one class predicted on all sides of the origin, which takes an intercept.
+        with pytest.raises(AssertionError):
+            check(LinearSVC(fit_intercept=False))
+        estimator = clone(estimator).set_params(fit_intercept=True)
     check(estimator)
 
 
@@ -142,8 +149,7 @@ def test_hard_margin_agrees_with_clarabel(shape, fit_intercept):
 @pytest.mark.parametrize("forms_hessian", [True, False])
 def test_soft_margin_agrees_with_clarabel(container, fit_intercept, forms_hessian, monkeypatch):
     if not forms_hessian:
-        monkeypatch.setattr(soft_margin, "DENSE_HESSIAN", 0)
-        monkeypatch.setattr(soft_margin, "SPARSE_HESSIAN", 0)
+        monkeypatch.setattr(system, "LARGEST_FACTOR", 0)
     rng = np.random.default_rng(0)
     X, y = labelled(rng, 90, 4, 4, noise=1.0)
     weights = rng.uniform(0.2, 3, len(y))

@@ -13,9 +13,9 @@ from scipy.optimize import lsq_linear
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.svm import LinearSVC
 
-from skminmax import HardMarginSVM
-from skminmax._solver.legacy import Monitor
-from skminmax._solver.problems import soft_margin
+from skminmax import HardMarginSVM, SoftMarginSVM
+from skminmax._solver.budget import Budget
+from skminmax._solver.data import in_memory
 
 from ..properties.test_soft_margin import proven_objective
 from .test_joint import soft_bounds
@@ -65,13 +65,12 @@ def test_a_few_long_rows_of_raw_counts_take_few_passes(multi_class, container):
 
 
 @pytest.mark.parametrize(("scale", "C"), [(1e100, 1.0), (1.0, 1e100)])
-def test_an_objective_too_stiff_to_prove_is_minimised_with_a_warning(scale, C):
+def test_an_objective_whose_penalty_is_below_rounding_is_proven(scale, C):
     rng = np.random.default_rng(3)
     X = rng.normal(size=(40, 3))
     signs = np.sign(X[:, 0] + rng.normal(size=40))
-    with pytest.warns(ConvergenceWarning, match="no more progress"):
-        model = HardMarginSVM(C=C).fit(X * scale, signs)
-    assert not model.converged_ and model.gap_ > 1e-6
+    model = HardMarginSVM(C=C).fit(X * scale, signs)
+    assert model.converged_ and model.gap_ <= 1e-6
     A = np.c_[signs[:, None] * np.c_[X, np.ones(40)], -np.eye(40)]
     x = lsq_linear(A, np.ones(40), (np.r_[[-np.inf] * 4, np.zeros(40)], np.inf), "bvls").x
     assert_allclose(np.append(model.coef_ * scale, model.intercept_), x[:4], rtol=1e-9)
@@ -93,22 +92,19 @@ def test_a_stop_in_the_middle_of_a_pass_leaves_true_bounds(polls, monkeypatch):
     rng = np.random.default_rng(4)
     X = rng.normal(size=(400, 3))
     y = (X + rng.normal(size=(400, 3))).argmax(axis=1)
-    start, count = soft_margin.SoftMargin.exact_model, itertools.count()
+    count, interrupted = itertools.count(), Budget.interrupted
 
-    def start_the_clock(problem, monitor):
-        def clock():
-            if next(count) >= polls:
-                monitor.settings = replace(monitor.settings, deadline=0.0)
-            return Monitor.interrupted(monitor)
-
-        monitor.interrupted = clock
-        return start(problem, monitor)
+    def clock(budget):
+        if next(count) >= polls:
+            budget.settings = replace(budget.settings, deadline=0.0)
+        return interrupted(budget)
 
     least = proven_objective(X, y, np.ones(400), X, multi_class="joint")[1]
-    monkeypatch.setattr(soft_margin, "ROWS_PER_POLL", 100)
-    monkeypatch.setattr(soft_margin.SoftMargin, "exact_model", start_the_clock)
+    monkeypatch.setattr(in_memory, "BLOCK_ROWS", 100)
+    monkeypatch.setattr("skminmax._solver.budget.GRACE", 0.0)
+    monkeypatch.setattr(Budget, "interrupted", clock)
     with pytest.warns(ConvergenceWarning, match="max_time"):
-        model = HardMarginSVM(multi_class="joint").fit(X, y)
+        model = SoftMarginSVM(loss="squared_hinge", multi_class="joint").fit(X, y)
     lower, upper = soft_bounds(model, X, y, np.ones(400))
     assert lower <= least <= upper
     assert_allclose([lower, upper], [model.history_[key][-1] for key in ("lower", "upper")])

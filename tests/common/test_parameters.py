@@ -131,6 +131,7 @@ BAD_VALUES = {
     "verbose": [-1, "loud"],
     "fit_intercept": ["no"],
     "multi_class": ["ovr"],
+    "class_weight": ["even", {0: -1.0}],
     "on_inseparable": ["ignore"],
     "C": [0, np.inf],
     "n_jobs": [0, "all"],

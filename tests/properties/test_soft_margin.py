@@ -1,4 +1,4 @@
-"""The squared-hinge soft margin: its bounds, and invariance."""
+"""The squared-hinge soft margin: its bounds, a reference solver, and invariance."""
 
 import warnings
 from contextlib import ExitStack
@@ -7,56 +7,82 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 from scipy.linalg import norm
-from sklearn.exceptions import ConvergenceWarning
+from scipy.optimize import lsq_linear
 
-from skminmax import HardMarginSVM, NotSeparableWarning
+from skminmax import HardMarginSVM, NotSeparableWarning, SoftMarginSVM
 from skminmax._solver.data import in_memory
-from skminmax._solver.problems import soft_margin
+from skminmax._solver.exact.newton import system
 
 from . import clouds
 from .clouds import sample_weights, split
 from .rational import EPSILON
-from .test_joint import classes, exact_leads, exact_pull, weights_against
+from .test_joint import classes, exact_leads, exact_pull, expanded, weights_against
 
-ONCE_FAILED = [73, 455, 845, 21241]
+ONCE_FAILED = [455, 845, 21241]
+REFERENCE_TERMS = 100
 
 
-def as_if_large(hessian=0):
+def as_if_large():
     """A context in which a few hundred rows take the paths of millions, and of wide data."""
     stack = ExitStack()
     stack.enter_context(patch.object(in_memory, "BLOCK_ROWS", 256))
-    stack.enter_context(patch.multiple(soft_margin, DENSE_HESSIAN=hessian, SPARSE_HESSIAN=hessian))
+    stack.enter_context(patch.multiple(system, CHEAP_FACTOR=0, CALL=30, UPDATED_WORK=0))
     return stack
 
 
-def proven_objective(X, y, weights, held, **parameters):
+def least_objective(X, y, costs, fit_intercept, joint):
+    """An upper bound on the objective, from SciPy's least squares with bounded slacks."""
+    X = X - X[0] * fit_intercept
+    extents = np.where(X.any(axis=0), np.abs(X).max(axis=0), 1.0)
+    A, ridge = expanded(X / extents, y, fit_intercept), np.append(1 / extents, 0)
+    A, ridge = (A, np.tile(ridge, y.max() + 1)) if joint else (A[:, len(ridge) :], ridge)
+    roots, ridge = (
+        np.sqrt(np.repeat(costs / costs.max(), y.max())),
+        ridge / np.sqrt(2 * costs.max()),
+    )
+    top = np.c_[A * roots[:, None], -np.eye(len(A))]
+    matrix = np.r_[top, np.c_[np.diag(ridge), np.zeros((len(ridge), len(A)))]]
+    bounds = np.r_[np.full(len(ridge), -np.inf), np.zeros(len(A))], np.inf
+    with np.errstate(all="ignore"):
+        x = lsq_linear(matrix, np.r_[roots, 0 * ridge], bounds, "bvls", tol=1e-14).x[: len(ridge)]
+        shortfalls = np.maximum(1 - A @ x + 8 * EPSILON * np.abs(A) @ np.abs(x), 0)
+        return costs.max() * (((roots * shortfalls) ** 2).sum() + ((ridge * x) ** 2).sum())
+
+
+def proven_objective(X, y, weights, held, kind=HardMarginSVM, **parameters):
     """Fit, check all that the fit claims, and return bounds on the objective."""
-    svm = HardMarginSVM(**parameters)
+    svm = kind(**parameters) if kind is HardMarginSVM else kind(loss="squared_hinge", **parameters)
     with warnings.catch_warnings(action="ignore", category=NotSeparableWarning):
-        warnings.simplefilter("ignore", ConvergenceWarning)
         svm.fit(held, y, sample_weight=None if (weights == 1).all() else weights)
-    assert not svm.separable_ and svm.overlap_weights_.nnz
+    assert svm.converged_
+    assert kind is SoftMarginSVM or (not svm.separable_ and svm.overlap_weights_.nnz)
     costs, found, joint = svm.C * weights, svm.history_["upper"][-1], len(svm.coef_) > 1
 
-    # Rounding the planes to the user's units may move each lead by the `slip`.
+    # Evaluating the planes on the raw rows may move each lead by the `error`.
     leads, unit = exact_leads(svm, X, y)
     shortfalls = (unit.denominator - leads * unit.numerator) / unit.denominator
     shortfalls = np.where(y[:, None] == svm.classes_, -np.inf, shortfalls.astype(float))
-    slip = 8 * EPSILON * (np.abs(X) @ np.abs(svm.coef_.T) + np.abs(svm.intercept_)).max()
-    least, most = (costs @ (np.maximum(shortfalls + s, 0) ** 2).sum(axis=1) for s in (-slip, slip))
-    penalty = norm(svm.coef_.ravel()) ** 2 / 2
-    assert (penalty + least) * (1 - 1e-12) <= found <= (penalty + most) * (1 + 1e-12)
+    error = 8 * EPSILON * (np.abs(X) @ np.abs(svm.coef_.T) + np.abs(svm.intercept_)).max()
+    least, exact, most = (
+        norm(svm.coef_.ravel()) ** 2 / 2 + costs @ (np.maximum(shortfalls + s, 0) ** 2).sum(axis=1)
+        for s in (-error, 0, error)
+    )
+    assert least * (1 - 1e-12) <= found <= most * (1 + 1e-12)
+    assert abs(exact - found) <= (svm.gap_ + 1e-12) * found
+    assert svm.gap_ <= max(parameters.get("eps", 1e-6), 1e-6, (most - least) / found)
 
+    # The listed weights are those of the proof, rounded. That can move the pull by its `rounding`.
     against = weights_against(svm, y)
-    pull = exact_pull(against, X, y, svm.fit_intercept)[0 if joint else 1 :]
-    lower = against.sum() - (against / costs * against).sum() / 4 - (pull * pull).sum() / 2
+    pull = np.abs(exact_pull(against, X, y, svm.fit_intercept)[0 if joint else 1 :]).astype(float)
+    centred = X - X[against.sum(axis=0).argmax()] * svm.fit_intercept
+    rounding = 4 * EPSILON * against.sum(axis=0) @ np.abs(centred)
+    pull = np.maximum(pull - rounding, 0)
+    lower = against.sum() - (against / costs * against).sum() / 4 - norm(pull.ravel()) ** 2 / 2
     assert lower >= found * (1 - svm.gap_ - 1e-12)
-    if not svm.converged_ or svm.gap_ > max(parameters.get("eps", 1e-6), 1e-6):
-        # Only an objective that is too stiff for float64 may go unproven, and never in silence.
-        assert not svm.converged_
-        spread = norm(np.abs(X - X[0] * svm.fit_intercept).max(axis=0))
-        assert np.sqrt(costs.sum() * y.max()) * np.sqrt(costs.max() / costs.min()) * spread > 1e8
-    return lower, found * (1 + svm.gap_)
+    if len(y) * y.max() <= REFERENCE_TERMS:
+        rival = least_objective(X, y, costs, svm.fit_intercept, joint)
+        assert not rival < found * (1 - svm.gap_ - 1e-12)
+    return found * (1 - svm.gap_), found * (1 + svm.gap_)
 
 
 def margin_problem(rng):
@@ -73,34 +99,26 @@ def margin_problem(rng):
     return X, y, sample_weights(rng, len(y)), parameters
 
 
-def margin_path(rng, X, y, parameters):
-    """The Hessian as it comes, or on the span of the rows, or as a product."""
-    if rng.random() < 0.25:
-        return as_if_large()
-    n_scores = y.max() + 1 if parameters["multi_class"] == "joint" else 1
-    return as_if_large(len(X) * n_scores) if len(X) < X.shape[1] else ExitStack()
-
-
-def check_margin(rng):
+def check(seed):
+    rng = np.random.default_rng(seed)
     X, y, weights, parameters = margin_problem(rng)
-    with margin_path(rng, X, y, parameters):
+    with as_if_large() if rng.random() < 0.25 else ExitStack():
         lower, upper = proven_objective(X, y, weights, clouds.stored(rng, X), **parameters)
 
+    if rng.random() < 0.25 and y[-1] in y[:-1]:
+        # Without its twin, the last row may leave the classes separable.
+        proven_objective(X[:-1], y[:-1], weights[:-1], X[:-1], SoftMarginSVM, **parameters)
     if rng.random() < 0.5:
         return
-    # These moves are exact. A stiff objective would magnify the rounding of a rotation.
+    # These moves are exact. A weak penalty would magnify the rounding of a rotation.
     (order, weights), scale, d = split(rng, weights), 2.0 ** rng.integers(-20, 20), X.shape[1]
     moved = X[order][:, rng.permutation(d)] * rng.choice([-scale, scale], d)
     renamed = rng.permutation(y.max() + 1)[y[order]]
     parameters |= {"C": parameters["C"] / scale**2, "r": "auto"}
-    other = np.array(proven_objective(moved, renamed, weights, moved, **parameters)) * scale**2
-    assert other[0] <= upper * (1 + 1e-12) and lower <= other[1] * (1 + 1e-12)
+    other = proven_objective(moved, renamed, weights, moved, SoftMarginSVM, **parameters)
+    assert other[0] * scale**2 <= upper * (1 + 1e-12) and lower <= other[1] * scale**2 * (1 + 1e-12)
 
 
-def check(seed):
-    check_margin(np.random.default_rng(seed))
-
-
-@pytest.mark.parametrize("seed", [*range(1, 70, 2), *ONCE_FAILED])
+@pytest.mark.parametrize("seed", [*range(120), *ONCE_FAILED])
 def test_random_problem(seed):
     check(seed)

@@ -3,9 +3,10 @@
 from ..bounds import Bounds
 from ..budget import Budget
 from ..framework import Oracle
-from ..protocols import Capped, Model, Polyhedral, Problem, Separation, Tied
+from ..protocols import Capped, Model, PenalizedHinges, Polyhedral, Problem, Separation, Tied
 from ..settings import State
 from .caps import BandOracle
+from .newton import NewtonModel
 from .oracle import ExactOracle
 from .separation import SeparationSet
 from .tie_break import TieBreaking
@@ -19,6 +20,8 @@ def exact_oracle(problem: Problem, budget: Budget, start: State | None = None) -
 
 
 def _model(problem: Problem, bounds: Bounds, budget: Budget, start: State | None) -> Model:
+    if isinstance(problem, PenalizedHinges):
+        return NewtonModel(problem, bounds, budget, start)
     if isinstance(problem, Separation):
         return SeparationSet(problem, bounds, budget, start)
     if isinstance(problem, Tied):

@@ -1,0 +1,59 @@
+"""When a working set should leave the verdict on separability to Newton's method.
+
+A working set pays while its support is small. One that has no separating plane yet, and whose
+support takes up much of the unknowns, is heading for pivots on as many rows as there are unknowns.
+"""
+
+import time
+from functools import cached_property
+
+import numpy as np
+
+from ...budget import Report
+from ...data import Block, Rows
+from ...data.leads import Leads
+from ...settings import Progress, Settings
+
+SUPPORT_SHARE = 0.4  # of the unknowns
+SMALL_SUPPORT = 200  # rows, on which pivots cost less than Newton's passes whatever follows
+# Up to a large support, the working set goes on if its plane is wrong on few rows of a sample,
+# since its last rounds are then near.
+LARGE_SUPPORT, FEW_ERRORS, SAMPLE_ROWS = 1500, 0.1, 256
+TIME_SHARE = 1 / 3  # of what a deadline leaves, so that there is time to fit a good classifier
+
+
+class Handover:
+    """An observer that passes the reports on, and stops the run when the time has come."""
+
+    def __init__(self, rows: Rows, leads: Leads, settings: Settings) -> None:
+        self._rows, self._leads, self._observer = rows, leads, settings.observer
+        now, deadline = time.monotonic(), settings.deadline
+        has_time = deadline is not None and deadline > now
+        self._due = now + TIME_SHARE * (deadline - now) if deadline and has_time else np.inf
+        self.has_happened = False
+
+    def __call__(self, report: Progress) -> bool:
+        assert isinstance(report, Report)
+        if self._observer is not None and self._observer(report):
+            self.has_happened = False
+            return True
+        if not (self.has_happened or report.is_last or report.lower > 0):
+            self.has_happened = time.monotonic() >= self._due or self._is_crowded(report)
+        return self.has_happened
+
+    def _is_crowded(self, report: Report) -> bool:
+        rows, leads, support = self._rows, self._leads, report.n_support
+        rivals = leads.n_classes - 1
+        unknowns = (rows.n_features + 1) * rivals
+        if support < max(SMALL_SUPPORT, SUPPORT_SHARE * unknowns) or report.incumbent is None:
+            return False
+        if rows.n_rows <= rows.n_features:
+            return False  # so few rows are separable, unless some are dependent
+        if support >= LARGE_SUPPORT:
+            return True
+        shortfalls = leads.shortfalls(leads.coordinates(report.incumbent.point), self._sample)
+        return bool(np.mean(np.atleast_2d(shortfalls).max(axis=0) >= 1) > FEW_ERRORS)
+
+    @cached_property
+    def _sample(self) -> Block:
+        return self._rows.sample(SAMPLE_ROWS)
