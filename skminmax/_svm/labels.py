@@ -107,7 +107,7 @@ def _listed_weights(labels: list[Any], class_weight: Mapping[Any, Any]) -> Array
         raise ValueError(
             f"class_weight has the labels {unknown}, which are not among the classes {labels}."
         )
-    weights = ((f"class_weight[{label!r}]", class_weight.get(label, 1.0)) for label in labels)
+    weights = ((f"class_weight of {label!r}", class_weight.get(label, 1.0)) for label in labels)
     return np.array([check_number(name, value, 0, closed="left") for name, value in weights])
 
 
