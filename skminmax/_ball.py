@@ -9,8 +9,8 @@ from ._common.certificates import capped_certificate
 from ._common.docstrings import with_shared_docs
 from ._common.estimator import MinMaxEstimator
 from ._common.parameters import check_number
-from ._common.reports import tabulate
-from ._solver import solve
+from ._common.reports import tabulate, untabulate
+from ._solver import State, solve
 from ._solver.bounds import Incumbent
 from ._solver.data import Block
 from ._solver.data.arrays import EPSILON, Array, norm, unit_for
@@ -32,6 +32,7 @@ class MinimumEnclosingBall(MinMaxEstimator):
         The fraction of the data to leave outside. At 0, the ball holds every point. Above 0,
         the centre minimises the mean of the largest such fraction of the squared distances, and
         the estimator is an outlier detector. That needs the exact oracle.
+    {shared_warm_start}
     {shared_parameters}
 
     Attributes
@@ -68,6 +69,7 @@ class MinimumEnclosingBall(MinMaxEstimator):
         self,
         *,
         contamination: float = 0.0,
+        warm_start: bool = False,
         eps: float | str = "auto",
         r: float | str = "auto",
         oracle: str = "auto",
@@ -78,6 +80,7 @@ class MinimumEnclosingBall(MinMaxEstimator):
         verbose: int = 0,
     ) -> None:
         self.contamination = contamination
+        self.warm_start = warm_start
         self.eps = eps
         self.r = r
         self.oracle = oracle
@@ -215,6 +218,9 @@ class MinimumEnclosingBall(MinMaxEstimator):
             The higher, the better the centre suits these points.
         """
         return self._read(X).rows({}, sample_weight).reduce(self._sphere().least_score, min)
+
+    def _last_states(self) -> list[State]:
+        return [State(self.center_, *untabulate(self.support_, self.dual_coef_))]
 
     def _sphere(self) -> "_Sphere":
         return _Sphere(self.center_.copy(), self.radius_, self.offset_)

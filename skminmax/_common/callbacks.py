@@ -11,7 +11,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, TypeAlias
 
-from .._solver import Progress, Settings, Status
+from .._solver import Progress, Settings, State, Status
 from .._solver.bounds import Incumbent
 from .._solver.budget import Report
 from .progress import INTERVAL, ProgressPrinter
@@ -38,10 +38,13 @@ class Watch:
     ----------
     settings : Settings
         What the estimator's parameters ask for.
+    starts : list of State
+        For a warm start, where each problem of the last fit ended.
     """
 
     def __init__(self, estimator: Any, settings: Settings, X: Any, y: Any, weights: Any) -> None:
         self.settings = settings
+        self.starts: list[State] = []
         metadata = None if weights is None else {"sample_weight": weights}
         self._arguments = {"estimator": estimator, "X": X, "y": y, "metadata": metadata}
         self._root: Any = None
@@ -74,7 +77,8 @@ class Watch:
             printer = printer.named(name) if isinstance(printer, ProgressPrinter) else printer
             task = self._begin_task(task, task_name=name, task_id=number, max_subtasks=None)
         steps = _Steps(self, task, printer)
-        yield replace(self.settings, observer=steps)
+        start = self.starts[number] if number < len(self.starts) else None
+        yield replace(self.settings, observer=steps, start=start)
         self._end_task(steps.step)  # which is still open if nothing was solved
         if self._snapshot is None and self._end_task(task):
             self._is_stopped = True

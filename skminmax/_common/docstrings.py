@@ -7,6 +7,10 @@ from typing import TypeVar
 T = TypeVar("T")
 
 SECTIONS = {
+    "shared_warm_start": """\
+warm_start : bool, default=False
+    Whether the exact oracle starts from the last fit. That changes the time and not the answer,
+    also if rows were added or dropped, or a parameter has changed.""",
     "shared_parameters": """\
 eps : float or "auto", default="auto"
     Stop once the proven gap is at most `eps` times the answer. "auto" is 1e-6 with the exact
@@ -52,7 +56,7 @@ feature_names_in_ : ndarray of shape (n_features_in_,)
 
 
 def with_shared_docs(documented: T) -> T:
-    """Expand the lines ``{shared_parameters}`` and ``{shared_attributes}`` of a docstring."""
+    """Expand each line such as ``{shared_parameters}`` in a docstring."""
     if documented.__doc__:
         documented.__doc__ = re.sub(
             r"^( *)\{(shared_\w+)\}$",

@@ -9,19 +9,21 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._solver import Result, Settings
+from .._solver import Result, Settings, State
 from .._solver.data import Block
 from .._solver.data.arrays import Array
 from .._solver.data.frame import reject_non_finite
 from .callbacks import CallbackSupportMixin, Watch
 from .inputs import is_dask
-from .parameters import SHARED, make_settings
+from .parameters import SHARED, check_flag, make_settings
 from .reports import shared_attributes, warn_if_unconverged
 from .table import Table
 
 
 class MinMaxEstimator(CallbackSupportMixin, BaseEstimator):
     """Reads input, sets the shared attributes, and makes `fit` all or nothing."""
+
+    warm_start: bool
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -38,17 +40,24 @@ class MinMaxEstimator(CallbackSupportMixin, BaseEstimator):
     def _fitting(self, X: Any, y: Any, sample_weight: Any) -> Iterator[Watch]:
         """Forget the last fit, and bring it back if this one fails or is interrupted."""
         before = dict(vars(self))
+        is_warm = check_flag("warm_start", self.warm_start) and "support_" in before
+        starts = self._last_states() if is_warm else []
         try:
             for name in before:
                 if name.endswith("_") and not name.startswith("_"):
                     delattr(self, name)
             settings = make_settings(**{name: getattr(self, name) for name in SHARED}, stacklevel=5)
             with closing(Watch(self, settings, X, y, sample_weight)) as watch:
+                watch.starts = starts
                 yield watch
                 watch.end()
         except BaseException:
             self.__dict__ = before
             raise
+
+    def _last_states(self) -> list[State]:
+        """Where each problem of the last fit ended, from the fitted attributes alone."""
+        raise NotImplementedError
 
     def _read_training(self, X: Any, settings: Settings) -> Table:
         if settings.stochastic and is_dask(X):

@@ -59,6 +59,11 @@ def shared_attributes(results: Sequence[Result]) -> dict[str, Any]:
     }
 
 
+def untabulate(support: Array, table: Array) -> list[Certificate]:
+    """The inverse of `tabulate`."""
+    return [Certificate(support[row != 0], row[row != 0]) for row in np.atleast_2d(table)]
+
+
 def tabulate(certificates: Sequence[Certificate]) -> tuple[Array, Array]:
     """The sorted ids that any certificate uses, and a row of weights for each certificate."""
     ids = np.sort(np.concatenate([certificate.ids for certificate in certificates]))

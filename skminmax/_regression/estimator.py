@@ -11,8 +11,9 @@ from .._common.docstrings import with_shared_docs
 from .._common.estimator import MinMaxEstimator, linear_scores
 from .._common.inputs import computed, is_dask
 from .._common.parameters import check_flag, check_number
-from .._common.reports import one_or_each, tabulate
+from .._common.reports import one_or_each, tabulate, untabulate
 from .._common.scores import r_squared
+from .._solver import State
 from .._solver.bounds import Incumbent
 from .._solver.constraints import Constraints, Multipliers
 from .._solver.data import Block
@@ -58,6 +59,7 @@ class MaxLossRegressor(MultiOutputMixin, RegressorMixin, MinMaxEstimator):
         Linear constraints, which hold to rounding. A matrix has a column for each feature, and may
         have one more for the intercept. With several targets, each target's model meets them.
         Constraints that conflict raise a `ValueError` that names them.
+    {shared_warm_start}
     {shared_parameters}
 
     Attributes
@@ -99,6 +101,7 @@ class MaxLossRegressor(MultiOutputMixin, RegressorMixin, MinMaxEstimator):
         positive: bool = False,
         bounds: Any = None,
         constraints: Any = None,
+        warm_start: bool = False,
         eps: float | str = "auto",
         r: float | str = "auto",
         oracle: str = "auto",
@@ -114,6 +117,7 @@ class MaxLossRegressor(MultiOutputMixin, RegressorMixin, MinMaxEstimator):
         self.positive = positive
         self.bounds = bounds
         self.constraints = constraints
+        self.warm_start = warm_start
         self.eps = eps
         self.r = r
         self.oracle = oracle
@@ -218,6 +222,13 @@ class MaxLossRegressor(MultiOutputMixin, RegressorMixin, MinMaxEstimator):
         table = self._read(X)
         rows = table.rows({"target": table.column(y, read_targets)}, sample_weight)
         return r_squared(rows, self._predictor())
+
+    def _last_states(self) -> list[State]:
+        models = np.column_stack([np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)])
+        certificates = untabulate(self.support_, self.dual_coef_)
+        if len(certificates) < len(models):  # the squared error of several targets
+            return [State(models, *certificates)]
+        return list(map(State, models, certificates))
 
     def _predictor(self) -> Callable[[Block], Array]:
         return partial(linear_scores, self.coef_.copy(), np.copy(self.intercept_))

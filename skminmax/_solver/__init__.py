@@ -30,7 +30,7 @@ def solve(problem: Problem, settings: Settings, start: State | None = None) -> R
     if settings.stochastic:
         oracle = StochasticOracle(problem, budget)
     else:
-        oracle = exact_oracle(problem, budget, start)
+        oracle = exact_oracle(problem, budget, start or settings.start)
     result = accelerate(oracle, budget)
     if result.status in (Status.ILL_CONDITIONED, Status.STALLED):
         return replace(result, advice=problem.diagnose(bounds))

@@ -30,6 +30,8 @@ class Settings:
         a method goes past `eps` only if that costs little beside the work already done.
     relative : bool
         See `Bounds`.
+    start : State or None
+        Where to start, unless `solve` is told otherwise.
     deadline : float or None
         A value of `time.monotonic`.
     is_patient : bool
@@ -48,6 +50,7 @@ class Settings:
     observer: Callable[[Progress], bool | None] | None = None
     polish: bool = True
     relative: bool = False
+    start: "State | None" = None
     is_patient: bool = True
 
 

@@ -10,9 +10,9 @@ from .._common.callbacks import Watch
 from .._common.estimator import MinMaxEstimator
 from .._common.inputs import computed, is_dask
 from .._common.parameters import check_choice
-from .._common.reports import tabulate
+from .._common.reports import tabulate, untabulate
 from .._common.scores import accuracy
-from .._solver import Settings
+from .._solver import Settings, State
 from .._solver.bounds import Certificate, Incumbent
 from .._solver.data import Rows
 from .._solver.data.arrays import Array
@@ -136,6 +136,15 @@ class BaseSVM(ClassifierMixin, MinMaxEstimator):
     @property
     def _scheme(self) -> str:
         return "joint" if self._is_joint else "ovr" if self._is_ovr else "ovo"
+
+    def _last_states(self) -> list[State]:
+        planes, duals = np.column_stack([self.coef_, self.intercept_]), self.dual_coef_
+        if not self._is_joint:
+            return list(map(State, planes, untabulate(self.support_, np.abs(duals))))
+        rivals, at = np.nonzero(duals < 0)
+        terms = (rivals - duals.argmax(axis=0)[at] - 1) % len(duals)
+        ids = self.support_[at] * (len(duals) - 1) + terms
+        return [State(planes, Certificate(ids, -duals[rivals, at]))]
 
     def _rule(self) -> Rule:
         return Rule(self.classes_, self.coef_.copy(), self.intercept_.copy(), self._scheme)

@@ -48,6 +48,7 @@ class HardMarginSVM(BaseSVM):
     n_jobs : int, default=None
         How many pairs of classes to fit at once, on threads, whatever joblib's backend. On Dask
         they take turns, and each uses all the workers.
+    {shared_warm_start}
     {shared_parameters}
 
     Attributes
@@ -104,6 +105,7 @@ class HardMarginSVM(BaseSVM):
         C: float = 1.0,
         class_weight: Any = None,
         n_jobs: int | None = None,
+        warm_start: bool = False,
         eps: float | str = "auto",
         r: float | str = "auto",
         oracle: str = "auto",
@@ -119,6 +121,7 @@ class HardMarginSVM(BaseSVM):
         self.C = C
         self.class_weight = class_weight
         self.n_jobs = n_jobs
+        self.warm_start = warm_start
         self.eps = eps
         self.r = r
         self.oracle = oracle

@@ -40,6 +40,7 @@ class SoftMarginSVM(BaseSVM):
     n_jobs : int, default=None
         How many planes to fit at once, on threads, whatever joblib's backend. On Dask they take
         turns, and each uses all the workers.
+    {shared_warm_start}
     {shared_parameters}
 
     Attributes
@@ -83,6 +84,7 @@ class SoftMarginSVM(BaseSVM):
         class_weight: Any = None,
         multi_class: str = "ovo",
         n_jobs: int | None = None,
+        warm_start: bool = False,
         eps: float | str = "auto",
         r: float | str = "auto",
         oracle: str = "auto",
@@ -98,6 +100,7 @@ class SoftMarginSVM(BaseSVM):
         self.class_weight = class_weight
         self.multi_class = multi_class
         self.n_jobs = n_jobs
+        self.warm_start = warm_start
         self.eps = eps
         self.r = r
         self.oracle = oracle
