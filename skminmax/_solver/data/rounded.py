@@ -17,7 +17,7 @@ from .polling import poll
 
 RUN_ENTRIES = 2**23  # are rounded between two polls
 SHORTEST_ROW = 48  # entries. On shorter rows, a row's middle and step take most of what is saved.
-FEWEST_ENTRIES = 2**20  # Fewer stay in cache, where a pass is quick as it is.
+FEWEST_ENTRIES = 2**16  # Fewer stay in a near cache, where a pass is quick as it is.
 
 
 @dataclass(frozen=True)

@@ -25,8 +25,8 @@ from .rounded import RoundedFunctions
 from .sampler import SoftmaxSampler
 from .smooth import SmoothFunctions
 
-TEMPERATURE = 0.05  # in units of R^2 / A, which bounds the error of the current point
-FIRST_WEIGHT = 2.0  # in units of R^2 / E_0. While the softmax is hot, each call costs a pass.
+TEMPERATURE = 0.03  # in units of R^2 / A, which bounds the error of the current point
+FIRST_WEIGHT = 4.0  # in units of R^2 / E_0. While the softmax is hot, each call costs a pass.
 STEPS = 16.0  # of a descent, in units of (a G / (rho lambda))^2
 FEWEST_STEPS = 16
 # Those steps would do even for kinks, so curvature may ask for no more than this multiple of them.
@@ -86,7 +86,7 @@ class StochasticOracle(Oracle):
         self._restart: Array | None = None
         self._last_query = self.geometry.center
         self._steps = self._samples = self._descents = self._sharpened = 0
-        self._spare_samples = 0.0
+        self._spare_samples = self._samples_for(self.functions.n_rows)
 
     def stages(self) -> Iterator[Stage]:
         # A domain of one point still gets dual weights, from a walk that stays where it is.
