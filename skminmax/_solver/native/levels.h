@@ -68,7 +68,8 @@ INLINE double boltzmann(double value, double top, double coldness)
     return exp_negative(exponent > LEAST_EXPONENT ? exponent : LEAST_EXPONENT);
 }
 
-/* Each row's weight in the softmax, both sides together, and the running sum after each block. */
+/* Running sums of the rows' weights in the softmax, both sides of a row together: `weights` gets
+ * those within each block, and `sums` those from block to block. */
 CLONES static void softmax_weights(const double *values, ptrdiff_t size, int two_sided, double top,
                                    double coldness, double *restrict weights, double *restrict sums)
 {
@@ -87,7 +88,7 @@ CLONES static void softmax_weights(const double *values, ptrdiff_t size, int two
     for (ptrdiff_t first = 0; first < size; first += BLOCK) {
         double sum = 0;
         for (ptrdiff_t i = first; i < size && i < first + BLOCK; i++)
-            sum += weights[i];
+            weights[i] = sum += weights[i];
         sums[first / BLOCK] = total += sum;
     }
 }
@@ -97,12 +98,12 @@ INLINE ptrdiff_t locate(const double *weights, const double *sums, ptrdiff_t siz
 {
     ptrdiff_t block = 0;
     for (ptrdiff_t span = (size + BLOCK - 1) / BLOCK; span > 1; span -= span / 2)
-        block += sums[block + span / 2 - 1] <= *mass ? span / 2 : 0;
+        block += (sums[block + span / 2 - 1] <= *mass) * (span / 2);
     const ptrdiff_t first = block * BLOCK, last = (size - first < BLOCK ? size : first + BLOCK) - 1;
-    double left = *mass - (block ? sums[block - 1] : 0);
+    const double left = *mass - (block ? sums[block - 1] : 0);
     ptrdiff_t at = first;
-    for (; at < last && left >= weights[at]; at++)
-        left -= weights[at];
-    *mass = left;
+    for (ptrdiff_t i = first; i < last; i++)
+        at += weights[i] <= left;
+    *mass = left - (at > first ? weights[at - 1] : 0);
     return at;
 }

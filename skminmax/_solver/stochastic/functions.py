@@ -73,10 +73,11 @@ class Functions(ABC):
     def approach(self, x: Array, temperature: float) -> None:  # noqa: B027
         """Make the linear model good at `x`, to about one temperature."""
 
-    def sharpen(self, x: Array, shares: Array, tolerance: float) -> bool:
+    def sharpen(self, x: Array, shares: Array, slope: Array, tolerance: float) -> bool:
         """Go over to the true functions if these are stand-ins that are too coarse, and say so.
 
-        They are if they can move the gap between `x` and weights like `shares` by `tolerance`.
+        They are if they can move a gap by `tolerance`: that between the point `x` and dual
+        weights which are spread like `shares` and add the slopes up to `slope`.
         """
         return False
 

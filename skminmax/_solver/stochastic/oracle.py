@@ -14,12 +14,13 @@ from ..data.arrays import EPSILON, Array
 from ..data.rounded import should_round
 from ..data.rows import spread
 from ..framework import Answer, Call, Oracle, Stage
-from ..protocols import LinearForm, Problem
+from ..protocols import LinearForm, Problem, SmoothForm
+from .effort import plan_effort
 from .estimators import Estimators
 from .functions import Functions, LinearFunctions
 from .geometry import geometry_of
 from .maintenance import SKETCHED, TYPICAL, Maintenance
-from .mirror_descent import FORGETTING, Trajectory, mirror_descent
+from .mirror_descent import Trajectory, mirror_descent
 from .proof import Prover
 from .rounded import RoundedFunctions
 from .sampler import SoftmaxSampler
@@ -27,34 +28,25 @@ from .smooth import SmoothFunctions
 
 TEMPERATURE = 0.03  # in units of R^2 / A, which bounds the error of the current point
 FIRST_WEIGHT = 4.0  # in units of R^2 / E_0. While the softmax is hot, each call costs a pass.
-STEPS = 16.0  # of a descent, in units of (a G / (rho lambda))^2
-FEWEST_STEPS = 16
-# Those steps would do even for kinks, so curvature may ask for no more than this multiple of them.
-# If that is too few the walk overshoots, which raises G and with it the number of steps.
-CURVED_STEPS = 32
-# After this many steps the running mean hardly moves in one, so further samples go in batches.
-UNBATCHED_STEPS = 128
-LARGEST_BATCH = 64  # At this the mirror step is a small part of a batch's work.
-# More samples make a calmer walk, which needs fewer refreshes and calls. So a call draws at least
-# as many as cost this share of the last call's refreshes.
-SAMPLING_SHARE = 0.5
-# Costs, in bytes that a pass reads in the same time.
-REFRESH_COST = 128  # of screening a row and weighing it, beyond reading it
-SAMPLE_READS = 10  # of a sample, in rows: three draws and a step, scattered and on one thread
-SAMPLE_COST = 10_000  # of a sample, beyond reading its rows
-ROUNDING_SHARE = 0.5  # of the estimated gap: if rounded rows may be off by more, they are dropped
 SHORT_MOVE = 0.25  # in radii: a damping above 1 that moves less than this is too large
-SEARCH_LIMIT = 200
+SEARCH_LIMIT = 200  # descents in a call, which can double the damping far beyond any need
+# The next call starts from this multiple of the damping that would have just reached the edge.
+DAMPING_MARGIN = 1.5
+LIPSCHITZ_DECAY = 0.7  # G falls by at most this in a descent, which may have missed the long rows
+FIRST_ROWS = 32  # give the first G, unless they hold more than FIRST_ENTRIES
+FIRST_ENTRIES = 2**20
 AUTO_RADII = (0.2, 0.5)  # the limits on the paper's choice, in units of R
+FULL_VARIATION = 2 / 3  # in units of G R: a function that varies by less gets a smaller ball
 SMALLEST_AUTO_RADIUS = 0.02
-# Biased samples can drive the walk round the minimiser for ever. After a call of so many steps, the
-# values are kept more closely if too many draws overflowed, or if the gap lags behind the weight.
+SMALLEST_SHRINKAGE = 0.25  # of R at a restart, since the gap is only an estimate
+# Biased samples can drive the walk round the minimiser for ever. After a call that needs so many
+# samples, the values are kept more closely if too many draws overflowed, or if the gap lags.
 LONG_CALL = 1000
-BIAS_LIMIT = 3.0  # on the share of overflows, in units of the noise 1 / sqrt(steps)
+BIAS_LIMIT = 3.0  # on the share of overflows, in units of the noise 1 / sqrt(samples)
 LAG_LIMIT = 2.5  # on the estimated gap, in units of R^2 / A
-# A run has stalled after max(STALL_STEPS, STALL_FACTOR / eps^4) steps. That is several times what
-# it takes to find an answer of eps times the data's scale to within eps of itself.
-STALL_STEPS = 5e7
+# A run has stalled after max(STALL_SAMPLES, STALL_FACTOR / eps^4) samples. That is several times
+# what it takes to find an answer of eps times the data's scale to within eps of itself.
+STALL_SAMPLES = 5e7
 STALL_FACTOR = 100.0
 
 
@@ -67,15 +59,8 @@ class StochasticOracle(Oracle):
         budget.bounds.offer(problem.first_incumbent)
         curvature = form.curvature if isinstance(form, LinearForm) else 0.0
         self.geometry = geometry_of(form.domain, curvature, settings.eps)
-        self.functions: Functions
-        if isinstance(form, LinearForm):
-            rounds = form.basis is None and should_round(form.block, settings.sketch)
-            self.functions = (
-                RoundedFunctions(form, self.geometry) if rounds else LinearFunctions(form)
-            )
-        else:
-            self.functions = SmoothFunctions(form, self.geometry, budget.interrupted)
         rng = np.random.default_rng(settings.seed)
+        self.functions = self._functions(form, rng)
         self.maintenance = self._maintenance(rng)
         self.sampler = SoftmaxSampler(self.maintenance, rng)
         self._prover = Prover(self.maintenance, problem, budget)
@@ -85,8 +70,9 @@ class StochasticOracle(Oracle):
         self._damping = 1.0
         self._restart: Array | None = None
         self._last_query = self.geometry.center
-        self._steps = self._samples = self._descents = self._sharpened = 0
-        self._spare_samples = self._samples_for(self.functions.n_rows)
+        self._counts = dict.fromkeys(("steps", "samples", "descents", "sharpened"), 0)
+        self._rows_refreshed = self.functions.n_rows  # in the last call
+        self._needed = 0.0  # the samples that the last descent's accuracy asked for
 
     def stages(self) -> Iterator[Stage]:
         # A domain of one point still gets dual weights, from a walk that stays where it is.
@@ -109,23 +95,19 @@ class StochasticOracle(Oracle):
         draws, overflows = sampler.draws, sampler.overflows
         refreshed = self.maintenance.rows_refreshed
         descent = self._search(call)
-        self._spare_samples = self._samples_for(self.maintenance.rows_refreshed - refreshed)
+        self._rows_refreshed = self.maintenance.rows_refreshed - refreshed
         self._last_query = call.blend(descent.answer.point)
-        bias = (
-            (sampler.overflows - overflows) / (sampler.draws - draws) * math.sqrt(descent.samples)
-        )
+        bias = (sampler.overflows - overflows) / (sampler.draws - draws) * math.sqrt(self._needed)
         lag = (prover.upper - prover.lower) * call.weight / self._radius**2
-        if descent.samples >= LONG_CALL and (bias > BIAS_LIMIT or LAG_LIMIT < lag < math.inf):
+        if self._needed >= LONG_CALL and (bias > BIAS_LIMIT or LAG_LIMIT < lag < math.inf):
             self.maintenance.tighten(self._last_query)
         prover.add(descent, call.step / descent.answer.damping)
-        if self.functions.sharpen(self._last_query, descent.shares, ROUNDING_SHARE * prover.width):
-            prover.forget_estimates()
-            self._sharpened += 1
+        self._counts["sharpened"] += prover.sharpen(self._last_query, descent.shares)
         return descent.answer
 
     def review(self, point: Array, weight: float) -> bool:
         budget = self._budget
-        stalled = self._steps_left < 0 or weight * EPSILON > self._first_weight
+        stalled = self._samples_left < 0 or weight * EPSILON > self._first_weight
         # The values are maintained at the last query point, which is as good as the damped one.
         self._prover.review(self._last_query, self.sampler.draws, stalled or bool(budget.capped()))
         budget.record()
@@ -133,19 +115,17 @@ class StochasticOracle(Oracle):
 
     def counts(self) -> dict[str, float]:
         return {
-            "steps": self._steps,
-            "samples": self._samples,
-            "descents": self._descents,
+            **self._counts,
             "draws": self.sampler.draws,
             "overflows": self.sampler.overflows,
             "refreshes": self.maintenance.refreshes.total(),
             "estimates": self.maintenance.estimates,
-            "sharpened": self._sharpened,
         }
 
     @property
-    def _steps_left(self) -> float:
-        return max(STALL_STEPS, STALL_FACTOR / max(self._budget.eps, EPSILON) ** 4) - self._samples
+    def _samples_left(self) -> float:
+        limit = max(STALL_SAMPLES, STALL_FACTOR / max(self._budget.eps, EPSILON) ** 4)
+        return limit - self._counts["samples"]
 
     def _auto_radius(self) -> float:
         """The paper's r = eps * sqrt(d), within the limits that served best in practice.
@@ -154,7 +134,7 @@ class StochasticOracle(Oracle):
         residuals do, ours asks for more. Maintenance then dominates, and a smaller ball saves it.
         """
         r = np.clip(2 * self._budget.eps * math.sqrt(self.functions.dimension), *AUTO_RADII)
-        share = 1.5 * self._problem.variation / (self._lipschitz * self._radius)
+        share = self._problem.variation / (FULL_VARIATION * self._lipschitz * self._radius)
         return max(float(r) * min(1.0, share), SMALLEST_AUTO_RADIUS)
 
     def _search(self, call: Call) -> Trajectory:
@@ -175,7 +155,7 @@ class StochasticOracle(Oracle):
                 damping *= 2
             else:
                 inside = descent
-                self._damping = max(1.0, 1.5 * damping * descent.distance / call.radius)
+                self._damping = max(1.0, DAMPING_MARGIN * damping * descent.distance / call.radius)
                 far = descent.distance >= SHORT_MOVE * call.radius
                 if damping == 1 or far or too_small or stop():
                     break
@@ -183,40 +163,23 @@ class StochasticOracle(Oracle):
         return inside or descent
 
     def _descend(self, call: Call, damping: float) -> Trajectory:
-        steps, batch = self._plan(call, damping)
-        descent = mirror_descent(
-            self.sampler, call, damping, steps, self._budget.interrupted, batch
+        effort = plan_effort(
+            self.functions,
+            self.geometry,
+            call,
+            damping,
+            lipschitz=self._lipschitz,
+            rows_refreshed=self._rows_refreshed,
+            allowance=self._samples_left + 1,
         )
-        self._steps += descent.steps
-        self._samples += descent.samples
-        self._descents += 1
-        self._lipschitz = max(math.sqrt(descent.squares / descent.samples), 0.7 * self._lipschitz)
+        stop, self._needed = self._budget.interrupted, effort.needed
+        descent = mirror_descent(self.sampler, call, damping, effort.steps, stop, effort.batch)
+        self._counts["steps"] += descent.steps
+        self._counts["samples"] += descent.samples
+        self._counts["descents"] += 1
+        measured = math.sqrt(descent.squares / descent.samples)
+        self._lipschitz = max(measured, LIPSCHITZ_DECAY * self._lipschitz)
         return descent
-
-    def _plan(self, call: Call, damping: float) -> tuple[int, int]:
-        """The steps of a descent, and the samples in each."""
-        functions = self.functions
-        noise = max(
-            FEWEST_STEPS, STEPS * (call.step * self._lipschitz / (call.reach * damping)) ** 2
-        )
-        curvature = 2 * FORGETTING * call.step * call.fraction * functions.smoothness / damping
-        curvature = min(curvature, CURVED_STEPS * noise)
-        most = min(max(FEWEST_STEPS, self._steps_left + 1), 2.0**60)
-        samples = min(max(noise, curvature), most)
-        if self.geometry.is_lazy(functions.row_length):
-            return math.ceil(samples), 1
-        steps = min(samples, max(UNBATCHED_STEPS, samples / LARGEST_BATCH, curvature))
-        return math.ceil(steps), round(max(samples, self._spare_samples) / steps)
-
-    def _samples_for(self, rows: int) -> float:
-        """The samples that cost as much as refreshing so many rows."""
-        row_bytes = self.functions.row_bytes
-        return (
-            SAMPLING_SHARE
-            * rows
-            * (row_bytes + REFRESH_COST)
-            / (SAMPLE_READS * row_bytes + SAMPLE_COST)
-        )
 
     def _shrink(self) -> bool:
         """Restart if strong convexity puts the minimiser within half the stage's radius."""
@@ -228,9 +191,16 @@ class StochasticOracle(Oracle):
         gap = prover.upper - prover.lower
         if gap > goal or gap <= EPSILON * abs(prover.upper):
             return False
-        self._radius = max(math.sqrt(2 * gap / curvature), self._radius / 4)
+        self._radius = max(math.sqrt(2 * gap / curvature), SMALLEST_SHRINKAGE * self._radius)
         self._first_weight, self._restart = 2 / curvature, self._last_query
         return True
+
+    def _functions(self, form: LinearForm | SmoothForm, rng: np.random.Generator) -> Functions:
+        if isinstance(form, SmoothForm):
+            return SmoothFunctions(form, self.geometry, self._budget.interrupted)
+        if form.basis is None and should_round(form.block, self._budget.settings.sketch):
+            return RoundedFunctions(form, self.geometry, rng)
+        return LinearFunctions(form)
 
     def _maintenance(self, rng: np.random.Generator) -> Maintenance:
         sketch, stop = self._budget.settings.sketch, self._budget.interrupted
@@ -242,7 +212,8 @@ class StochasticOracle(Oracle):
 
     def _first_lipschitz(self) -> float:
         """The size of a step's gradient, from a few rows. Each descent then measures it."""
-        square, count = 0.0, min(32, math.ceil(2**20 / max(self.functions.row_length, 1)))
+        square = 0.0
+        count = min(FIRST_ROWS, math.ceil(FIRST_ENTRIES / max(self.functions.row_length, 1)))
         for group in self.functions.groups:
             slopes = self.functions.slopes(group[spread(len(group), count)])
             square += float(self.geometry.squared_dual_norms(slopes).mean())

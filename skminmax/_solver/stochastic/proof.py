@@ -20,6 +20,8 @@ from .mirror_descent import Trajectory
 POWERS = (1, 2, 4)
 FREE_PASS = 100_000  # a pass over this many entries costs less than the rest of a call does
 DRAWS_PER_PASS = 4  # in units of n: the bounds are renewed at least once in so many draws
+ROUNDING_SHARE = 0.5  # of the estimated gap: if rounded rows may be off by more, they are dropped
+TANGENT_SHARE = 0.125  # of the estimated gap, which a smooth problem's dual bound may give away
 
 
 @dataclass(frozen=True)
@@ -80,10 +82,6 @@ class Prover:
         """Start new averages. The best one so far is kept."""
         self._mixtures = []
 
-    def forget_estimates(self) -> None:
-        """The functions have changed, so the best estimates so far may be out of reach."""
-        self.lower, self._evaluated, self._audited = -math.inf, math.inf, None
-
     def add(self, descent: Trajectory, step: float) -> None:
         """Count a call's samples, with the part of the step that the framework took."""
         if not self._mixtures:
@@ -99,11 +97,20 @@ class Prover:
             if bound > self.lower:
                 self.lower, self._uncertified = bound, mixture
 
+    def sharpen(self, x: Array, shares: Array) -> bool:
+        """Go over from rounded rows to the true ones if the gap calls for it, and say so."""
+        slope, tolerance = self._mixtures[0].slope, ROUNDING_SHARE * self._width
+        if not self._functions.sharpen(x, shares, slope, tolerance):
+            return False
+        # The best estimates so far may be out of the true functions' reach.
+        self.lower, self._evaluated, self._audited = -math.inf, math.inf, None
+        return True
+
     def review(self, x: Array, draws: int, last: bool) -> None:
         """Estimate the function at `x`, and renew the problem's bounds if that is due."""
         functions, budget = self._functions, self._budget
         best = self._estimate(x)
-        promising = self.width <= self._target
+        promising = self._width <= self._target
         cheap = functions.n_rows * functions.row_length <= FREE_PASS
         overdue = draws - self._draws >= DRAWS_PER_PASS * functions.n_rows
         if not (last or promising or cheap or overdue):
@@ -117,7 +124,7 @@ class Prover:
         self._evaluated = min(self._evaluated, self.upper)
         # The problem's gap is about proportional to the estimated one, whatever its units are.
         gap = budget.bounds.gap
-        self._target = self.width * (budget.eps / gap if budget.eps < gap < math.inf else 0.5)
+        self._target = self._width * (budget.eps / gap if budget.eps < gap < math.inf else 0.5)
 
     def audit(self, x: Array) -> None:
         """Make `upper` exact at `x`, by a pass."""
@@ -127,7 +134,7 @@ class Prover:
             self._estimate(x)
 
     @property
-    def width(self) -> float:
+    def _width(self) -> float:
         """The estimated gap."""
         return min(self.upper, self._evaluated) - self.lower
 
@@ -146,7 +153,9 @@ class Prover:
         if self._uncertified is not None:
             (keys, weights), self._uncertified = self._uncertified.weights(), None
             weights, incumbent = self._normalized(keys, weights), bounds.incumbent
-            bounds.offer(self._functions.certify(keys, weights, x, self.width / 8, incumbent))
+            bounds.offer(
+                self._functions.certify(keys, weights, x, TANGENT_SHARE * self._width, incumbent)
+            )
         if not bounds.status():
             bounds.offer(self._evaluate(x))
 

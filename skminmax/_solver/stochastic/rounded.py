@@ -27,7 +27,7 @@ class RoundedFunctions(LinearFunctions):
 
     _rounded: RoundedRows | None = None
 
-    def __init__(self, form: LinearForm, geometry: Geometry) -> None:
+    def __init__(self, form: LinearForm, geometry: Geometry, rng: np.random.Generator) -> None:
         super().__init__(form)
         rounding = round_rows(self._block, form.frame.shift, form.frame.unit)
         self.count(self.n_rows)
@@ -37,10 +37,10 @@ class RoundedFunctions(LinearFunctions):
         self._rounded, self._offsets = rows, np.ascontiguousarray(form.offsets, dtype=np.float64)
         self._deviation = float(np.abs(rows.steps).max()) / math.sqrt(12)  # of an entry's error
         if isinstance(geometry, TruncatedSimplex):
-            squared_norms, self._reach = (LARGEST_CODE * rows.steps) ** 2, DEVIATIONS
+            squared_norms = (LARGEST_CODE * rows.steps) ** 2
         else:
             squared_norms = rounding.squares * form.factors**2
-            self._reach = math.sqrt(self.dimension) * geometry.radius
+        self._geometry, self._typical_errors = geometry, rng.standard_normal(self.dimension)
         self._tangents = Tangents.of_rounded(rows, self._offsets, squared_norms)
 
     @property
@@ -52,13 +52,17 @@ class RoundedFunctions(LinearFunctions):
         # No rows are copied. The factor keeps a batch to about the same time.
         return super().batch_limit * (1 if self._rounded is None else 8)
 
-    def sharpen(self, x: Array, shares: Array, tolerance: float) -> bool:
+    def sharpen(self, x: Array, shares: Array, slope: Array, tolerance: float) -> bool:
         if self._rounded is None:
             return False
         of_vector = LARGEST_CODE / LARGEST_VECTOR_CODE * float(np.abs(x).max())
-        primal = DEVIATIONS * math.sqrt(np.einsum("i,i", x, x) + len(x) * of_vector**2)
-        dual = self._reach * math.sqrt(np.einsum("i,i", shares, shares))
-        if self._deviation * (primal + dual) <= tolerance:
+        primal = (
+            DEVIATIONS * self._deviation * math.sqrt(np.einsum("i,i", x, x) + len(x) * of_vector**2)
+        )
+        error = self._deviation * math.sqrt(np.einsum("i,i", shares, shares)) * self._typical_errors
+        minimum = self._geometry.minimum
+        dual = minimum(slope) - min(minimum(slope + error), minimum(slope - error))
+        if primal + dual <= tolerance:
             return False
         self._rounded = None
         del self._tangents

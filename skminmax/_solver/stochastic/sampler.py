@@ -14,8 +14,8 @@ from ..native.levels import Softmax
 from ..native.walks import Tangents, Walk
 from .maintenance import Level, Maintenance
 
-SMALLEST_BATCH = 32
-LARGEST_BATCH = 8192
+SMALLEST_BATCH = 32  # draws. A batch doubles while it is used up, since a refresh wastes the rest.
+LARGEST_BATCH = 8192  # At this, the work in Python is a small part of a batch.
 BATCH_ENTRIES = 2**24  # the work of one visit to the compiled loop, which hears no Ctrl-C
 FEWEST_DRAWS = 4  # in a batch, however long a row is
 # The last batch has this many times the draws that its steps should take, and these few more.

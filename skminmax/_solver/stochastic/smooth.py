@@ -17,9 +17,10 @@ from .geometry import Geometry
 # The model's worst-case error, in temperatures, at which it is built again. The paper has 1, but
 # only the curvature in which the functions differ changes their softmax.
 MODEL_ERROR = 2.0
-MINIMISER_STEPS = 60
+MINIMISER_STEPS = 60  # at most, towards the point whose tangents give the dual bound
+LONGEST_STEP = 16  # of those, in radii of the domain
 RUNS = 32  # of a linearisation, between which the clock is read
-SHORTEST_RUN = 2048
+SHORTEST_RUN = 2048  # functions, so that a run outweighs its call
 
 
 class SmoothFunctions(Functions):
@@ -111,8 +112,9 @@ class SmoothFunctions(Functions):
                 best, best_bound = x, bound
             if least - best_bound <= tolerance or self._stop():
                 break
-            # The floor on the curvature keeps a step within a few diameters.
-            curvature = max(curvature, float(np.linalg.norm(gradient)) / (16 * geometry.radius))
+            curvature = max(
+                curvature, float(np.linalg.norm(gradient)) / (LONGEST_STEP * geometry.radius)
+            )
             following = geometry.project(x - gradient / curvature) if curvature > 0 else x
             move = following - x
             if not move @ move > 0:

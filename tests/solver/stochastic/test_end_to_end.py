@@ -21,7 +21,7 @@ from skminmax import (
 from skminmax._solver import Settings, Status, budget, solve
 from skminmax._solver.data import Block, MemoryRows
 from skminmax._solver.problems.ball import EnclosingBall
-from skminmax._solver.stochastic import oracle
+from skminmax._solver.stochastic import effort, oracle
 
 from ...certificates import ball_bounds, margin_bounds, witness_distance
 from ...references import dense
@@ -293,7 +293,7 @@ def test_a_cap_leaves_true_bounds():
 
 
 def test_a_run_that_cannot_finish_says_so(monkeypatch):
-    monkeypatch.setattr(oracle, "STALL_STEPS", 1000)
+    monkeypatch.setattr(oracle, "STALL_SAMPLES", 1000)
     monkeypatch.setattr(oracle, "STALL_FACTOR", 0)
     result = run_game(HARD, "simplex", eps=1e-6)
     assert result.status is Status.STALLED and 1e-6 < result.gap < 1
@@ -301,7 +301,7 @@ def test_a_run_that_cannot_finish_says_so(monkeypatch):
 
 @pytest.fixture
 def endless_call(monkeypatch):
-    monkeypatch.setattr(oracle, "FEWEST_STEPS", 10**15)
+    monkeypatch.setattr(effort, "FEWEST_STEPS", 10**15)
 
 
 @pytest.mark.usefixtures("endless_call")

@@ -113,15 +113,15 @@ def test_rounded_functions_follow_the_form_until_they_are_sharpened():
     X, (shift, x) = rng.standard_normal((40, 64)), rng.standard_normal((2, 64))
     factors, offsets = rng.standard_normal((2, 40))
     form = linear_form(X, "ball", frame=Frame(shift, 0.5), factors=factors, offsets=offsets)
-    functions = RoundedFunctions(form, geometry_of(form.domain, 0.0, 0.1))
+    functions = RoundedFunctions(form, geometry_of(form.domain, 0.0, 0.1), rng)
     slopes, some = (X - shift) / 2 * factors[:, None], np.array([3, 17])
     assert 1e-4 < np.abs(functions.values(x) - (slopes @ x + offsets)).max() < 0.2
     assert form.rows.passes == 1 + 1 / 8
     assert_array_equal(functions.values(x, some), functions.values(x)[some])
     few = functions.few_products(some, some, x[some])
     assert_allclose(few, slopes[some][:, some] @ x[some], atol=0.05)
-    assert not functions.sharpen(x, np.ones(1), 10.0) and functions.version == 0
-    assert functions.sharpen(x, np.ones(1), 0.01) and functions.version == 1
+    assert not functions.sharpen(x, np.ones(1), slopes[0], 10.0) and functions.version == 0
+    assert functions.sharpen(x, np.ones(1), slopes[0], 0.01) and functions.version == 1
     assert_allclose(functions.values(x), slopes @ x + offsets)
 
 
