@@ -1,14 +1,15 @@
-"""The first-order methods of the paper's two tables, for games on the unit ball.
+"""The first-order methods of the paper's two tables, for games on the unit ball, and regret
+matching for games on the simplex.
 
-Rows have norm at most 1. Each method runs until its referee is satisfied. Its keyword defaults
-are the best of the grid that the section "tuning" runs.
+Rows on the ball have norm at most 1. Each method runs until its referee is satisfied. Its keyword
+defaults are the best of the grid that the section "tuning" runs.
 """
 
 import itertools
 
 import numpy as np
 
-from .referee import Referee
+from .referee import Referee, SimplexReferee
 
 
 def project(x: np.ndarray) -> np.ndarray:
@@ -168,3 +169,32 @@ def variance_reduced(
         game.offer_gradient(mean_gradient)
         if game.done:
             return
+
+
+def regret_matching(game: SimplexReferee) -> None:
+    """Predictive regret matching+ of Farina, Kroer and Sandholm, with alternation and averages
+    weighted by t squared. It has no parameter.
+    """
+
+    def reply(regrets: np.ndarray, strategy: np.ndarray, gains: np.ndarray) -> np.ndarray:
+        """Add to the regrets, and match them as they will be if the same gains come again."""
+        latest = gains - np.einsum("i,i", strategy, gains)
+        np.maximum(regrets + latest, 0, out=regrets)
+        predicted = np.maximum(regrets + latest, 0)
+        return predicted / total if (total := predicted.sum()) > 0 else strategy
+
+    x, weights = np.full(game.d, 1 / game.d), np.full(game.n, 1 / game.n)
+    column_regrets, mean_x, mean_gradient = np.zeros((3, game.d))
+    row_regrets, mean_values = np.zeros((2, game.n))
+    for t in itertools.count(1):
+        values, share = game.values(x), 6 * t / ((t + 1) * (2 * t + 1))
+        weights = reply(row_regrets, weights, values)
+        gradient = game.gradient(weights)
+        mean_x += share * (x - mean_x)
+        mean_values += share * (values - mean_values)
+        mean_gradient += share * (gradient - mean_gradient)
+        game.offer_point(mean_x, mean_values)
+        game.offer_gradient(mean_gradient)
+        if game.done:
+            return
+        x = reply(column_regrets, x, -gradient)

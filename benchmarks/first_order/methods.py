@@ -16,7 +16,7 @@ from skminmax._solver.stochastic import StochasticOracle
 from skminmax._solver.stochastic.maintenance import TYPICAL, Maintenance
 
 from . import baselines
-from .referee import Referee
+from .referee import Referee, SimplexReferee
 
 
 @dataclass(frozen=True)
@@ -103,13 +103,13 @@ def small_ball(A, target, seconds, size=4.0) -> Run:
     return framework(SmallBallOracle, A, target, seconds, r=min(1.0, size * target))
 
 
-def refereed(method, by_column=False):
+def refereed(method, by_column=False, referee=Referee):
     """A baseline as a contestant. One that reads columns gets a copy in that order for free."""
 
     def run(A, target, seconds, **options) -> Run:
         columns = np.ascontiguousarray(A.T) if by_column else None
         start = time.perf_counter()
-        game = Referee(A, columns, target, seconds)
+        game = referee(A, columns, target, seconds)
         method(game, **options)
         return Run(time.perf_counter() - start, game.gap, game.passes, game.evaluations)
 
@@ -117,6 +117,7 @@ def refereed(method, by_column=False):
 
 
 accelerated = refereed(baselines.accelerated_softmax)
+regret_matching = refereed(baselines.regret_matching, referee=SimplexReferee)
 EXACT_GRADIENT = {
     "accelerated gradient": accelerated,
     "mirror prox": refereed(baselines.mirror_prox),

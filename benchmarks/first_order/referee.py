@@ -12,14 +12,16 @@ NEGLIGIBLE = 1e-9  # a gradient skips the rows whose weight is below this share 
 class Referee:
     """The game min over the unit ball of max(A @ x), to be solved to an additive `target`.
 
-    The baselines get the compiled two-thread passes that our own solver uses, and their bounds
+    The baselines get the compiled, threaded passes that our own solver uses, and their bounds
     for free wherever linearity gives them.
     """
+
+    upper = 0.0  # the value of x = 0
 
     def __init__(self, A: np.ndarray, columns: np.ndarray | None, target: float, seconds: float):
         self.A, self._columns, self.target = A, columns, target
         self.n, self.d = A.shape
-        self.lower, self.upper = -np.inf, 0.0  # the value of x = 0
+        self.lower = -np.inf
         self.evaluations = self._columns_read = 0
         self._block = Block(A)
         self._deadline = time.perf_counter() + seconds
@@ -67,3 +69,15 @@ class Referee:
     def offer_gradient(self, gradient: np.ndarray) -> None:
         """Score a convex combination of the rows."""
         self.lower = max(self.lower, -np.linalg.norm(gradient))
+
+
+class SimplexReferee(Referee):
+    """The same, with x on the simplex."""
+
+    upper = np.inf
+
+    def offer_point(self, x: np.ndarray, values: np.ndarray) -> None:
+        self.upper = min(self.upper, values.max())
+
+    def offer_gradient(self, gradient: np.ndarray) -> None:
+        self.lower = max(self.lower, gradient.min())

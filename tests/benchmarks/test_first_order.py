@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.optimize import nnls
+from scipy.optimize import linprog, nnls
 
 # The benchmarks are not installed. Last on the path, the checkout cannot shadow what is.
 sys.path.append(str(Path(__file__).parents[2]))
 
 from benchmarks.first_order import baselines, methods
 from benchmarks.first_order.__main__ import main
-from benchmarks.first_order.referee import Referee
+from benchmarks.first_order.referee import Referee, SimplexReferee
 from benchmarks.first_order.sections import SECTIONS, Options, exponents, unit_rows
 
 A = unit_rows(np.random.default_rng(0).standard_normal((150, 8)) + 1)
@@ -39,6 +39,14 @@ def test_a_baseline_closes_its_gap_around_the_value(name):
     METHODS[name](game)
     assert game.lower - 1e-12 <= value() <= game.upper + 1e-12
     assert game.gap <= 0.03 and game.passes > 1
+
+
+def test_regret_matching_closes_its_gap_around_the_value():
+    (n, d), game = A.shape, SimplexReferee(A, None, 1e-4, 30)
+    baselines.regret_matching(game)
+    rows, bounds = np.column_stack([A, -np.ones(n)]), [(0, None)] * d + [(None, None)]
+    best = linprog(np.eye(d + 1)[d], rows, np.zeros(n), [[1] * d + [0]], [1], bounds).fun
+    assert game.lower - 1e-9 <= best <= game.upper + 1e-9 and game.gap <= 1e-4
 
 
 def test_the_small_ball_method_reads_every_row_in_each_call():
