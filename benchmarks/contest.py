@@ -1,23 +1,21 @@
 """Run solvers on one input, and judge their answers."""
 
-import tempfile
 import timeit
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import joblib
 import numpy as np
 
-from .isolation import Run, Timing, measure
+from .answers import Answer, Quality
+from .isolation import Prepared, Run, Timing, measure
+from .jobs import OVERLAP, PEER_TOLERANCE, Job
 from .peers import Peer
-from .quality import Answer, Quality, assess
+from .quality import assess
 
 PROOF_TOLERANCE = 1e-6  # ours is right if its recomputed certificate closes to this
-PEER_TOLERANCE = 1e-3  # a peer is right if its answer is this near to the best of all
 
 
 @dataclass(frozen=True)
@@ -53,8 +51,17 @@ class Contest:
     @property
     def fastest(self) -> str | None:
         """The name of the fastest peer whose answer is right."""
-        right = [name for name, outcome in self.peers.items() if outcome.right]
-        return min(right, key=lambda name: self.peers[name].run.seconds, default=None)
+        return self._fastest(lambda outcome: outcome.right)
+
+    @property
+    def rival(self) -> str | None:
+        """The fastest right peer, or else one that was stopped, or else the fastest of all."""
+        stopped = self._fastest(lambda outcome: outcome.run.timed_out)
+        return self.fastest or stopped or self._fastest(lambda outcome: outcome.quality is not None)
+
+    def _fastest(self, counts: Callable[[Outcome], bool]) -> str | None:
+        names = [name for name, outcome in self.peers.items() if counts(outcome)]
+        return min(names, key=lambda name: self.peers[name].run.seconds, default=None)
 
 
 def first_array(data: Any) -> Any:
@@ -67,36 +74,25 @@ def time_product(X: Any) -> float:
     return min(timeit.repeat(lambda: X @ vector, number=1, repeat=7))
 
 
-@dataclass(frozen=True)
+@dataclass
 class Arena:
-    """An input, with a copy on disk from which each solver's process reads it."""
+    """A job and its input, with a copy on disk from which each solver's process reads it."""
 
-    problem: str
+    job: Job
     data: Any
     path: Path
 
-    def attempt(self, solve: Callable[[Any], Answer], timing: Timing) -> Outcome:
-        """Run a solver, and recompute what its answer attains."""
-        run = measure(solve, self.path, timing)
-        if run.result is None:
-            return Outcome(run)
-        try:
-            return Outcome(run, assess(self.problem, self.data, run.result))
-        except (ValueError, IndexError) as error:
-            return Outcome(Run(failure=f"malformed answer: {error}"))
-
-    def prove(self, solve: Callable[[Any], Answer], timing: Timing) -> Outcome:
+    def prove(self, solve: Callable[..., Answer], timing: Timing) -> Outcome:
         """Run a solver whose answer counts only with a proof."""
-        outcome = self.attempt(solve, timing)
+        run = measure(partial(solve, **self.job.options), self.path, timing)
+        if self.job.may_overlap and run.result is not None and run.result.overlap:
+            self.job = OVERLAP
+        outcome = self._judged(run)
         gap = outcome.quality.gap if outcome.quality else np.inf
         return replace(outcome, error=gap, tolerance=PROOF_TOLERANCE)
 
     def challenge(
-        self,
-        contest: Contest,
-        peers: dict[str, Peer],
-        timing: Timing,
-        cutoff: float = np.inf,
+        self, contest: Contest, peers: dict[str, Peer], timing: Timing, cutoff: float = np.inf
     ) -> Iterator[str]:
         """Add the peers to `contest` in turn, yielding each one's name when it has run.
 
@@ -104,22 +100,23 @@ class Arena:
         not while a warm repeat could still make up for a slow first call.
         """
         for name, peer in peers.items():
-            if not peer.installed:
-                contest.add(name, Outcome(Run(failure=f"{peer.package} is not installed")))
-            else:
+            run = Run(failure=f"{peer.package} is not installed")
+            if peer.installed:
                 timeout = timing.timeout
                 if (leader := contest.fastest) is not None:
                     lead = contest.peers[leader].run.seconds
                     timeout = min(timeout, max(cutoff * lead, lead + timing.patience))
-                solve = partial(peer.solve, self.problem)
-                contest.add(name, self.attempt(solve, replace(timing, timeout=timeout)))
+                solve = partial(peer.solve, self.job.problem, **self.job.options)
+                prepared = Prepared(peer.prepare, solve)
+                run = measure(prepared, self.path, replace(timing, timeout=timeout))
+            contest.add(name, self._judged(run))
             yield name
 
-
-@contextmanager
-def staged(problem: str, data: Any) -> Iterator[Arena]:
-    """Provide an arena for `data`, and remove its file afterwards."""
-    with tempfile.TemporaryDirectory(prefix="skminmax-benchmark-") as directory:
-        path = Path(directory) / "input.joblib"
-        joblib.dump(data, path)
-        yield Arena(problem, data, path)
+    def _judged(self, run: Run) -> Outcome:
+        if run.result is None:
+            return Outcome(run)
+        try:
+            quality = assess(self.job.problem, self.data, run.result, **self.job.options)
+        except (ValueError, IndexError) as error:
+            return Outcome(Run(failure=f"malformed answer: {error}"))
+        return Outcome(run, quality, tolerance=self.job.tolerance)

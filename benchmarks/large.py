@@ -1,14 +1,5 @@
-"""Fit more rows than fit in memory: lazily generated ones on a Dask cluster, and a memory map.
+"""Fit more rows than fit in memory: lazily generated ones on a Dask cluster, and a memory map."""
 
-examples:
-  python -m benchmarks.large                   30 GB on Dask, and a file of 4 GB
-  python -m benchmarks.large --gigabytes 1     a quick look
-
-Tables go to standard output as reStructuredText, progress to standard error. The exit status is 1
-if a fit was not proven or a limit on memory or traffic was missed.
-"""
-
-import argparse
 import functools
 import math
 import operator
@@ -30,18 +21,17 @@ import dask.array as da
 import numpy as np
 from distributed import Client, LocalCluster
 from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
 
 from skminmax import HardMarginSVM, MaxLossRegressor, MinimumEnclosingBall, NotSeparableWarning
 
-from .isolation import _peak_bytes
-from .report import Table, dimensions, duration, judgement, machine, megabytes, rounded
+from .isolation import peak_bytes
+from .report import Table, dimensions, duration, megabytes, rounded
 
 FEATURES = 20
 ROW_BYTES = 8 * FEATURES
 RUN_ROWS = 5_000  # made together, in cache. Chunks are whole runs, and so do not change the data
 CHUNK_ROWS = 1_000_000
-CLIENT_LIMIT, WORKER_LIMIT, ALLOCATION_LIMIT = 1e9, 2e9, 500e6
-TRAFFIC_GROWTH = 1.25  # which worst rows a pass returns depends a little on the chunks
 CLUSTER_SETTINGS = {
     "distributed.worker.profile.enabled": False,
     # Dask has glibc hand back all freed memory at once, so every array costs page faults.
@@ -147,6 +137,7 @@ def cluster(workers: int) -> Iterator[MeteredClient]:
 def timed_fit(case: Case, X: Any, y: Any) -> tuple[Any, float]:
     start = time.perf_counter()
     with warnings.catch_warnings():
+        warnings.simplefilter("error", ConvergenceWarning)
         warnings.simplefilter("ignore", NotSeparableWarning)
         warnings.filterwarnings("ignore", "The certificate has more than")
         model = clone(case.model).fit(X, y)
@@ -173,16 +164,15 @@ def kilobytes(count: float) -> str:
 
 def scale_table(client: MeteredClient, cases: list[Case], n_rows: int, chunk_rows: int) -> Table:
     table = Table(
-        "scale",
+        "dask",
         f"{size(n_rows)}, generated anew for each pass in chunks of {chunk_rows:,}, on "
         f"{len(client.nthreads())} worker processes of one thread. Memory is the peak resident "
-        "size up to the end of that fit, and the client's includes the scheduler's. The limits "
-        f"are {megabytes(CLIENT_LIMIT)} for the client and {megabytes(WORKER_LIMIT)} for a worker.",
-        ["Fit", "Time", "Passes", "Gap", "Sent to client", "Client", "Largest worker", "Limits"],
+        "size up to the end of that fit, and the client's includes the scheduler's.",
+        ["Fit", "Time", "Passes", "Gap", "Sent to client", "Client", "Largest worker"],
     )
     for case in cases:
         model, seconds, received = fit_lazily(client, case, n_rows, chunk_rows)
-        own, worker = _peak_bytes(), max(client.run(_peak_bytes).values())
+        own, worker = peak_bytes(), max(client.run(peak_bytes).values())
         table.add(
             case.name,
             duration(seconds),
@@ -191,7 +181,6 @@ def scale_table(client: MeteredClient, cases: list[Case], n_rows: int, chunk_row
             kilobytes(received),
             megabytes(own),
             megabytes(worker),
-            judgement(model.converged_ and own < CLIENT_LIMIT and worker < WORKER_LIMIT),
         )
     return table
 
@@ -202,29 +191,25 @@ def traffic_table(client: MeteredClient, n_rows: int, chunk_rows: int) -> Table:
         "traffic",
         f"What reaches the client in a fit on {size(n_rows)}, by the rows in a chunk. The soft "
         "fits include their certificate, if it is gathered.",
-        ["Fit"]
-        + [f"{what} at {rows:,}" for rows in sizes for what in ("Passes", "Sent")]
-        + ["No growth"],
+        ["Fit"] + [f"{what} at {rows:,}" for rows in sizes for what in ("Passes", "Sent")],
     )
     for case in HARD_CASES + SOFT_CASES:
-        cells, rates, proven = [], [], True
+        cells = []
         for rows in sizes:
             model, _, received = fit_lazily(client, case, n_rows, rows)
             cells += [f"{model.n_passes_:.1f}", kilobytes(received)]
-            rates.append(received / model.n_passes_)
-            proven &= model.converged_
-        table.add(case.name, *cells, judgement(proven and rates[1] <= TRAFFIC_GROWTH * rates[0]))
+        table.add(case.name, *cells)
     return table
 
 
-def memory_map_table(n_rows: int, directory: Path | None) -> Table:
+def memory_map_table(n_rows: int) -> Table:
     table = Table(
-        "memory map",
+        "memory-map",
         f"{size(n_rows)} in a memory-mapped file. Allocations are the peak that tracemalloc sees, "
-        f"with the predictions themselves, and their limit is {megabytes(ALLOCATION_LIMIT)}.",
-        ["Fit", "Time", "Passes", "Gap", "Allocated in fit", "In predict", "Limit"],
+        "with the predictions themselves.",
+        ["Fit", "Time", "Passes", "Gap", "Allocated in fit", "In predict"],
     )
-    with tempfile.TemporaryDirectory(dir=directory) as folder:
+    with tempfile.TemporaryDirectory() as folder:
         for case in HARD_CASES:
             X, y = _write(Path(folder), case, n_rows)
             tracemalloc.start()
@@ -242,7 +227,6 @@ def memory_map_table(n_rows: int, directory: Path | None) -> Table:
                 f"{model.gap_:.0e}",
                 megabytes(fitting),
                 megabytes(predicting),
-                judgement(model.converged_ and max(fitting, predicting) < ALLOCATION_LIMIT),
             )
     return table
 
@@ -269,41 +253,11 @@ def _chunk_rows(n_rows: int) -> int:
     return min(CHUNK_ROWS, max(step, n_rows // 4 // step * step))
 
 
-def main(arguments: list[str]) -> int:
-    parser = argparse.ArgumentParser(
-        prog="python -m benchmarks.large",
-        description=__doc__,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
-    add = parser.add_argument
-    add(
-        "--gigabytes",
-        type=float,
-        default=30.0,
-        help="of lazy rows. The file has 2/15 of that, and traffic is compared on 1/30 of it "
-        "(default: %(default)s)",
-    )
-    add("--workers", type=int, default=2, help="processes (default: %(default)s)")
-    add("--soft", action="store_true", help="fit the two soft problems at the full size too")
-    add("--directory", type=Path, help="for the file (default: the temporary directory)")
-    options = parser.parse_args(arguments)
-
-    print(f"Measured on {machine()}.\n")
-    many, few = _rows(options.gigabytes), _rows(options.gigabytes / 30)
-    cases = HARD_CASES + SOFT_CASES if options.soft else HARD_CASES
-    tables = []
-
-    def show(table: Table) -> None:
-        tables.append(table)
-        print(table.as_rst(), flush=True)
-
-    with cluster(options.workers) as client:
-        show(scale_table(client, cases, many, _chunk_rows(many)))
-        show(traffic_table(client, few, _chunk_rows(few)))
+def tables(gigabytes: float, workers: int = 2) -> Iterator[Table]:
+    """This many gigabytes of lazy rows, 1/30 of them for the traffic, and 2/15 in the file."""
+    many, few = _rows(gigabytes), _rows(gigabytes / 30)
+    with cluster(workers) as client:
+        yield scale_table(client, HARD_CASES, many, _chunk_rows(many))
+        yield traffic_table(client, few, _chunk_rows(few))
     # Last, since the pages of a mapped file count towards the peak resident size.
-    show(memory_map_table(_rows(options.gigabytes * 2 / 15), options.directory))
-    return int(any(row[-1] != judgement(True) for table in tables for row in table.rows))
-
-
-if __name__ == "__main__":
-    sys.exit(main(sys.argv[1:]))
+    yield memory_map_table(_rows(gigabytes * 2 / 15))

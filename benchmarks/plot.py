@@ -7,9 +7,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from .contest import PROOF_TOLERANCE
+from .datasets import Unavailable
+from .jobs import GROUPS, JOBS
 from .runner import Case, Runner
-from .sections import WITH_TARGET
-from .workloads import WORKLOADS, Unavailable
 
 FLOOR = 1e-16  # smaller gaps, and zero, are drawn here
 TITLES = {
@@ -39,8 +39,8 @@ def draw_convergence(runner: Runner, path: Path) -> None:
     scales = {"xscale": "log", "yscale": "log", "ylim": (FLOOR / 10, 100)}
     panels = figure.subplots(2, 2, sharex=True, sharey=True, subplot_kw=scales)
     for axes, (problem, title) in zip(panels.flat, TITLES.items(), strict=True):
-        for name in runner.workloads or WITH_TARGET:
-            if WORKLOADS[name].problem == problem and (curve := _curve(runner, name)):
+        for name in runner.chosen(GROUPS["few"].jobs):
+            if JOBS[name].problem == problem and (curve := _curve(runner, name)):
                 axes.plot(*curve, marker="o", markersize=3, label=name)
         if axes.lines:
             axes.legend(fontsize="small")

@@ -13,7 +13,8 @@ from .contest import PROOF_TOLERANCE, Outcome
 
 BLANK = "n/a"
 WIDTH = 100
-PACKAGES = ("numpy", "scipy", "scikit-learn", "daqp", "piqp")
+PACKAGES = ("numpy", "scipy", "scikit-learn", "daqp", "piqp", "clarabel")
+OPTIONAL_PACKAGES = ("rehline", "liblinear-multicore", "scikit-learn-intelex", "cvqp")
 
 
 def rounded(value: float | None) -> str:
@@ -49,21 +50,29 @@ def describe(outcome: Outcome) -> str:
     if run.failure is not None:
         return "not installed" if run.failure.endswith("is not installed") else "failed"
     if run.timed_out:
-        return f"stopped at {duration(run.seconds)}"
+        return f"more than {duration(run.seconds)}"
     if not outcome.right:
-        fault = "unproven: gap" if outcome.tolerance == PROOF_TOLERANCE else "wrong by"
-        return f"{fault} {outcome.error:.1e} in {duration(run.seconds)}"
+        fault = "unproven with gap" if outcome.tolerance == PROOF_TOLERANCE else "off by"
+        return f"{duration(run.seconds)}, {fault} {outcome.error:.1e}"
     return duration(run.seconds)
 
 
 @dataclass
 class Table:
-    """A table, with a note that says how to read it. `name` is its file's."""
+    """A table, with a note that says how to read it. `name` is its file's.
+
+    If it `lists_exceptions`, to have no rows is a result.
+    """
 
     name: str
     note: str
     header: list[str]
     rows: list[list[str]] = field(default_factory=list)
+    lists_exceptions: bool = False
+
+    @property
+    def is_measured(self) -> bool:
+        return bool(self.rows) or self.lists_exceptions
 
     def add(self, *cells: str) -> None:
         """Add a row; cells that are left out at its end are blank."""
@@ -75,7 +84,8 @@ class Table:
 
     def as_rst(self) -> str:
         rule, header, *rows = self._lines("=")
-        return "\n".join([textwrap.fill(self.note, WIDTH), "", rule, header, rule, *rows, rule, ""])
+        table = [rule, header, rule, *rows, rule, ""] if rows else []
+        return "\n".join([textwrap.fill(self.note, WIDTH), "", *table])
 
     def _lines(self, stroke: str) -> list[str]:
         widths = [max(map(len, column)) for column in zip(self.header, *self.rows, strict=True)]
@@ -96,9 +106,9 @@ def machine() -> str:
     """Describe the hardware and the versions of the software."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     versions = [f"Python {platform.python_version()}"]
-    for package in PACKAGES:
+    for package in PACKAGES + OPTIONAL_PACKAGES:
         try:
             versions.append(f"{package} {metadata.version(package)}")
         except metadata.PackageNotFoundError:
-            versions.append(f"no {package}")
+            versions += [f"no {package}"] if package in PACKAGES else []
     return f"{cores} cores of {_processor()}, {platform.system()}; {', '.join(versions)}"

@@ -1,62 +1,39 @@
-"""The inputs that the speed targets are stated on.
+"""The benchmark's inputs.
 
-``load(name)`` returns X for a ball, ``(X, y)`` for a classifier or a regressor, and the payoff
-matrix for a game.
-
-The workloads with "fashion" in their name, and game-ball, are made of the training images of
-Fashion-MNIST (Han Xiao, Kashif Rasul and Roland Vollgraf, Zalando Research, 2017; MIT licence),
-read from Debian's package ``dataset-fashion-mnist``.
+``load(name)`` returns X for a ball, ``(X, y)`` for a classifier or a regressor, the payoff matrix
+for a game, and ``(A_eq, b_eq)`` for a network. `datasets` names the sources of the real ones.
 """
 
-import gzip
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 from scipy import sparse
+from sklearn.datasets import make_classification
+from sklearn.preprocessing import OneHotEncoder, SplineTransformer
 
-FASHION_DIRECTORY = Path("/usr/share/datasets/fashion-mnist")
-PIXELS = 28 * 28
+from . import smooth
+from .datasets import PIXELS, Labelled, Unavailable, fashion, flights, reviews
+
+__all__ = ["WORKLOADS", "Unavailable", "load"]
+
 WORDS_PER_DOCUMENT = 80
 
 Shape = tuple[int, int]
-Labelled = tuple[Any, np.ndarray]
+Maker = Callable[[Generator, int, int], Any]
 
 
-class Unavailable(Exception):
-    """The workload cannot be made on this machine, or not in this shape."""
+def _images(classes: tuple[int, ...], rng: Generator, n: int, d: int) -> np.ndarray:
+    return fashion(classes, rng, n, d)[0]
 
 
-@cache
-def _read_idx(file_name: str, header_bytes: int) -> np.ndarray:
-    path = FASHION_DIRECTORY / file_name
-    if not path.exists():
-        raise Unavailable("needs Debian's package dataset-fashion-mnist")
-    return np.frombuffer(gzip.decompress(path.read_bytes()), np.uint8, offset=header_bytes)
-
-
-def fashion(classes: tuple[int, ...], rng: Generator, n: int, d: int) -> Labelled:
-    """Return images of `classes` in [0, 1], and their labels.
-
-    Fewer rows than there are is a random subset; fewer columns are evenly spaced pixels.
-    """
-    images = _read_idx("train-images-idx3-ubyte.gz", 16).reshape(-1, PIXELS)
-    labels = _read_idx("train-labels-idx1-ubyte.gz", 8)
-    chosen = np.flatnonzero(np.isin(labels, classes))
-    if n > len(chosen) or d > PIXELS:
-        raise Unavailable(f"Fashion-MNIST has only {len(chosen):,} x {PIXELS} of these images")
-    if n < len(chosen):
-        chosen = np.sort(rng.choice(chosen, n, replace=False))
-    pixels = (2 * np.arange(d) + 1) * PIXELS // (2 * d)
-    return images[chosen].take(pixels, axis=1) / 255.0, labels[chosen].astype(int)
-
-
-def _all_images(rng: Generator, n: int, d: int) -> np.ndarray:
-    return fashion(tuple(range(10)), rng, n, d)[0]
+def _late_flights(rng: Generator, n: int, d: int) -> Labelled:
+    X, minutes = flights(rng, n, d)
+    return X, (minutes > 15).astype(int)
 
 
 def _gaussian(rng: Generator, n: int, d: int) -> np.ndarray:
@@ -82,7 +59,7 @@ def _split_cloud(clearance: float, rng: Generator, n: int, d: int) -> Labelled:
     return points, side
 
 
-def _documents(rng: Generator, n: int, d: int) -> Labelled:
+def documents(rng: Generator, n: int, d: int) -> Labelled:
     """Unit tf-idf-like rows over a Zipf vocabulary, cut in half by a random linear score."""
     frequency = 1 / np.arange(10, d + 10)
     words = rng.choice(d, size=n * WORDS_PER_DOCUMENT, p=frequency / frequency.sum())
@@ -124,27 +101,98 @@ def _margin_payoffs(rng: Generator, n: int, d: int) -> np.ndarray:
     return payoffs
 
 
+def _strays(rng: Generator, n: int, d: int) -> np.ndarray:
+    """A normal cloud, in which one point in twenty belongs to a wider one off to the side."""
+    points = _gaussian(rng, n, d)
+    stray = rng.random(n) < 0.05
+    points[stray] = 2 * points[stray] + 1
+    return points
+
+
+def _mislabelled(share: float, make: Maker, rng: Generator, n: int, d: int) -> Labelled:
+    X, sides = make(rng, n, d)
+    sides[rng.random(n) < share] *= -1
+    return X, sides
+
+
+def _rated_documents(rng: Generator, n: int, d: int) -> Labelled:
+    X, sides = documents(rng, n, d)
+    return X, sides + rng.normal(0, 0.5, n)
+
+
+def _clusters(rng: Generator, n: int, d: int) -> Labelled:
+    """Three classes for every five columns, each a Gaussian cluster."""
+    k = d * 3 // 5
+    options = {"n_classes": k, "n_informative": k, "n_clusters_per_class": 1, "class_sep": 2}
+    return make_classification(n, d, random_state=int(rng.integers(2**31)), **options)
+
+
+def _heavy_noise(rng: Generator, n: int, d: int) -> Labelled:
+    features = _gaussian(rng, n, d)
+    return features, features @ rng.standard_normal(d) + rng.standard_t(3, n)
+
+
+def _cubic_splines(points: np.ndarray, count: int) -> np.ndarray:
+    """This many B-splines of each column."""
+    return SplineTransformer(n_knots=count - 2).fit_transform(points)
+
+
+def _surface(rng: Generator, n: int, d: int) -> Labelled:
+    """A wave plus a cone on a square grid, in a tensor basis of splines."""
+    grid = np.linspace(0, 1, math.isqrt(n))
+    basis = _cubic_splines(grid[:, None], math.isqrt(d))
+    u, v = np.meshgrid(grid, grid, indexing="ij")
+    return np.kron(basis, basis), np.ravel(np.sin(6 * u * v) + np.hypot(u - 0.4, v - 0.4))
+
+
+def _additive(rng: Generator, n: int, d: int) -> Labelled:
+    """Splines of three variables, for a function with an interaction, so that many fits tie."""
+    u, v, w = (points := rng.uniform(0, 10, (n, 3))).T
+    return _cubic_splines(points, d // 3), v * np.sin(u) + np.sqrt(w)
+
+
+def zipf_levels(rng: Generator, n: int, count: int) -> np.ndarray:
+    odds = 1 / np.arange(1, count + 1)
+    return rng.choice(count, n, p=odds / odds.sum())
+
+
+def _indicators(rng: Generator, n: int, d: int) -> Labelled:
+    """Four categorical columns with `d` levels in all. One that is never drawn has no column."""
+    counts = [max(2, round(d * share / 206)) for share in (1, 5, 50, 150)]
+    X = OneHotEncoder().fit_transform(np.column_stack([zipf_levels(rng, n, k) for k in counts]))
+    return X, X @ rng.standard_normal(X.shape[1]) + rng.standard_normal(n)
+
+
+def _low_pass(rng: Generator, n: int, d: int) -> Labelled:
+    """The cosines of a symmetric filter that passes frequencies up to 0.2."""
+    passed = 3 * n // 8
+    stopped = np.linspace(0.2 + 4 / (2 * d + 1), 0.5, n - passed)
+    frequencies = np.append(np.linspace(0, 0.2, passed), stopped)
+    waves = np.cos(2 * np.pi * np.outer(frequencies, 1 + np.arange(d)))
+    return waves, (np.arange(n) < passed).astype(float)
+
+
+def _search_payoffs(rng: Generator, n: int, d: int) -> np.ndarray:
+    """A seeker on a line finds a hider who is near. The matrix is a narrow band."""
+    distances = np.subtract.outer(np.linspace(0, 1, n), np.linspace(0, 1, d))
+    return (np.abs(distances) < 19.5 / n).astype(float)
+
+
+def _network(rng: Generator, n: int, d: int) -> Labelled:
+    """Balances of `n` substances in `d` reactions of three each. Some flows are forced to 0."""
+    substances = np.concatenate([rng.choice(n, 3, replace=False) for _ in range(d)])
+    amounts = rng.choice([-2.0, -1, 1, 1], 3 * d)
+    balances = sparse.csr_matrix((amounts, (substances, np.arange(3 * d) // 3)), (n, d))
+    return balances, balances @ (rng.integers(0, 4, d) * (rng.random(d) < 0.3))
+
+
 @dataclass(frozen=True)
 class Workload:
-    """One kind of input.
+    """``make(rng, rows, columns)`` draws an input. A tiny one is solved in milliseconds."""
 
-    Attributes
-    ----------
-    problem : str
-        What is solved on it: "ball", "svm", "overlap", "regression", "game" or "ball-game".
-    make : callable
-        ``make(rng, rows, columns)`` draws the arrays.
-    shape, tiny_shape : tuple of int
-        The shape that the target is stated on, and one that is solved in milliseconds.
-    target : float or None
-        The least ratio of the fastest peer's time to ours.
-    """
-
-    problem: str
-    make: Callable[[Generator, int, int], Any]
+    make: Maker
     shape: Shape
     tiny_shape: Shape
-    target: float | None = None
 
     def scaled(self, rows: float = 1, columns: float = 1, tiny: bool = False) -> Shape:
         """Return the shape, or the tiny one, with its sides multiplied by these factors."""
@@ -152,25 +200,56 @@ class Workload:
         return max(2, round(n * rows)), max(1, round(d * columns))
 
 
+def _garments(*classes: int, tiny: Shape) -> Workload:
+    return Workload(partial(fashion, classes), (6_000 * len(classes), PIXELS), tiny)
+
+
+_noisy_documents = partial(_mislabelled, 0.1, documents)
+_noisy_cloud = partial(_mislabelled, 0.05, partial(_split_cloud, 0.0))
+_FUNCTIONS = (100_000, 50), (300, 4)
+
 WORKLOADS = {
-    "ball-3d": Workload("ball", _gaussian, (1_000_000, 3), (1_000, 3), 15),
-    "ball-gauss": Workload("ball", _gaussian, (100_000, 100), (300, 10), 30),
-    "ball-fashion": Workload("ball", _all_images, (60_000, PIXELS), (200, 30), 25),
-    "ball-embed": Workload("ball", _embeddings, (20_000, 384), (200, 12), 30),
-    "svm-tall": Workload("svm", partial(_split_cloud, 0.01), (200_000, 50), (300, 5), 50),
-    "svm-wide": Workload("svm", partial(_split_cloud, 0.0), (2_000, 5_000), (30, 75), 1.5),
-    "svm-fashion-easy": Workload("svm", partial(fashion, (1, 7)), (12_000, PIXELS), (100, 60), 10),
-    "svm-fashion-thin": Workload("svm", partial(fashion, (5, 9)), (12_000, PIXELS), (100, 90), 20),
-    "svm-fashion-overlap": Workload(
-        "overlap", partial(fashion, (1, 3)), (12_000, PIXELS), (400, 5)
-    ),
-    "svm-text": Workload("svm", _documents, (20_000, 100_000), (60, 300), 1.2),
-    "reg-tall": Workload("regression", _uniform_noise, (100_000, 20), (300, 4), 40),
-    "reg-mid": Workload("regression", _uniform_noise, (20_000, 200), (150, 12), 15),
-    "reg-poly": Workload("regression", _monomials, (100_001, 20), (301, 6), 40),
-    "game-square": Workload("game", _uniform_payoffs, (1_000, 1_000), (25, 25), 3),
-    "game-tall": Workload("game", _uniform_payoffs, (20_000, 200), (200, 8), 10),
-    "game-ball": Workload("ball-game", _margin_payoffs, (120_000, PIXELS), (400, 30)),
+    "ball-3d": Workload(_gaussian, (1_000_000, 3), (1_000, 3)),
+    "ball-gauss": Workload(_gaussian, (100_000, 100), (300, 10)),
+    "ball-fashion": Workload(partial(_images, tuple(range(10))), (60_000, PIXELS), (200, 30)),
+    "ball-embed": Workload(_embeddings, (20_000, 384), (200, 12)),
+    "strays": Workload(_strays, (100_000, 20), (200, 3)),
+    "tops": Workload(partial(_images, (0, 2, 4)), (18_000, PIXELS), (200, 30)),
+    "svm-tall": Workload(partial(_split_cloud, 0.01), (200_000, 50), (300, 5)),
+    "svm-wide": Workload(partial(_split_cloud, 0.0), (2_000, 5_000), (30, 75)),
+    "svm-fashion-easy": _garments(1, 7, tiny=(100, 60)),
+    "svm-fashion-thin": _garments(5, 9, tiny=(100, 90)),
+    "svm-fashion-overlap": _garments(1, 3, tiny=(400, 5)),
+    "shirts": _garments(0, 6, tiny=(200, 12)),
+    "fashion": _garments(*range(10), tiny=(200, 30)),
+    "svm-text": Workload(documents, (20_000, 100_000), (60, 300)),
+    "reviews-5000": Workload(reviews, (25_000, 5_000), (60, 300)),
+    "noisy-text": Workload(_noisy_documents, (20_000, 5_000), (400, 30)),
+    "noisy-text-large": Workload(_noisy_documents, (100_000, 30_000), (500, 40)),
+    "noisy-tall": Workload(_noisy_cloud, (500_000, 50), (300, 5)),
+    "noisy-classes": Workload(_clusters, (5_000, 50), (400, 5)),
+    "late-flights": Workload(_late_flights, (327_346, 35), (400, 8)),
+    "late-flights-8th": Workload(_late_flights, (40_919, 35), (300, 8)),
+    "delays": Workload(flights, (327_346, 35), (400, 8)),
+    "heavy-tails": Workload(_heavy_noise, (100_000, 50), (300, 4)),
+    "reg-tall": Workload(_uniform_noise, (100_000, 20), (300, 4)),
+    "reg-mid": Workload(_uniform_noise, (20_000, 200), (150, 12)),
+    "reg-poly": Workload(_monomials, (100_001, 20), (301, 6)),
+    "reg-surface": Workload(_surface, (10_000, 256), (225, 25)),
+    "reg-additive": Workload(_additive, (20_000, 156), (200, 18)),
+    "reg-one-hot": Workload(_indicators, (10_000, 2_060), (200, 30)),
+    "reg-filter": Workload(_low_pass, (8_184, 511), (248, 15)),
+    "reg-text": Workload(_rated_documents, (1_000, 20_000), (40, 300)),
+    "reg-text-large": Workload(_rated_documents, (20_000, 100_000), (60, 300)),
+    "game-square": Workload(_uniform_payoffs, (1_000, 1_000), (25, 25)),
+    "game-tall": Workload(_uniform_payoffs, (20_000, 200), (200, 8)),
+    "game-large": Workload(_uniform_payoffs, (60_000, 2_000), (300, 20)),
+    "game-banded": Workload(_search_payoffs, (1_500, 1_500), (100, 100)),
+    "game-ball": Workload(_margin_payoffs, (120_000, PIXELS), (400, 30)),
+    "network": Workload(_network, (900, 1_500), (18, 30)),
+    "distances": Workload(partial(smooth.draw, "distances", "ball"), *_FUNCTIONS),
+    "distances-simplex": Workload(partial(smooth.draw, "distances", "simplex"), *_FUNCTIONS),
+    "logistic": Workload(partial(smooth.draw, "logistic", "ball"), *_FUNCTIONS),
 }
 
 
@@ -193,12 +272,12 @@ def load(
     Returns
     -------
     ndarray or tuple
-        X for a ball, ``(X, y)`` for a classifier or a regressor, the payoffs for a game.
+        As the module's docstring says.
 
     Raises
     ------
     Unavailable
-        If Fashion-MNIST is needed and is not installed, or is smaller than the shape.
+        If a real data set is needed and is not installed, or is smaller than the shape.
     """
     workload = WORKLOADS[name]
     return workload.make(np.random.default_rng(seed), *workload.scaled(rows, columns, tiny))

@@ -11,7 +11,6 @@ from sklearn.base import is_outlier_detector
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from benchmarks import soft_ball as benchmark
 from skminmax import MinimumEnclosingBall
 from skminmax._solver import Settings, solve
 from skminmax._solver.data import Block, MemoryRows, in_memory
@@ -175,10 +174,3 @@ def test_a_value_that_is_not_finite_is_named(value, cause, weights):
 def test_the_stochastic_oracle_is_refused():
     with pytest.raises(ValueError, match="oracle='exact', or contamination=0"):
         fit(np.eye(3), oracle="stochastic")
-
-
-def test_the_benchmark_runs(capsys):
-    assert benchmark.main(["--tiny"]) == 0
-    rows = [line for line in capsys.readouterr().out.splitlines() if " × " in line]
-    assert len(rows) == len(benchmark.TINY)
-    assert "×" in rows[0].split()[-1]

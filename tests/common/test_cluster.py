@@ -189,13 +189,13 @@ def test_a_worker_that_dies_in_a_pass_changes_nothing(client, tmp_path):
     assert killed[0] not in client.run(os.getpid).values()
 
 
-def test_the_benchmark_at_a_tiny_size(client, tmp_path, capsys, monkeypatch):
+def test_the_benchmark_at_a_tiny_size(client, tmp_path, monkeypatch):
     monkeypatch.setattr(large, "cluster", lambda workers: contextlib.nullcontext(client))
-    monkeypatch.setattr(large, "CLIENT_LIMIT", 1e11)  # this process has run other tests too
-    monkeypatch.setattr(large, "WORKER_LIMIT", 1e11)  # and its children inherit its peak
     monkeypatch.setattr(large, "SOFT_CASES", large.SOFT_CASES[:1])
-    assert large.main(["--gigabytes", "0.005", "--directory", str(tmp_path)]) == 0
-    assert capsys.readouterr().out.count(" met\n") == 10
+    monkeypatch.setattr(large.tempfile, "tempdir", str(tmp_path))
+    on_dask, traffic, mapped = large.tables(0.005)
+    assert [len(table.rows) for table in (on_dask, traffic, mapped)] == [3, 4, 3]
+    assert all(float(row[3]) <= 1e-6 for row in on_dask.rows + mapped.rows)
     assert not list(tmp_path.iterdir())
 
 
