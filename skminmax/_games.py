@@ -11,6 +11,7 @@ from ._common.parameters import check_choice, make_settings
 from ._common.results import optimize_result
 from ._solver import solve
 from ._solver.data import Block, MemoryRows
+from ._solver.data.sparsity import compressed
 from ._solver.problems.game import BallGame, SimplexGame
 
 GAMES = {"simplex": SimplexGame, "ball": BallGame}
@@ -63,7 +64,7 @@ def solve_game(
         gap : float
             The distance between the bounds, rounding included, over the range of the payoffs.
         success : bool
-            Whether `gap` is at most `eps`, or as small as float64 allows.
+            Whether `gap` is at most `eps`, or is as small as float64 allows and at most 1e-3.
         message : str
             Why the solver stopped.
         nit : int
@@ -93,19 +94,20 @@ def solve_game(
         verbose=verbose,
     )
     kind = GAMES[check_choice("domain", domain, GAMES)]
-    rows = MemoryRows(Block(as_matrix(A, "A")))
-    game = kind(rows)
+    A = as_matrix(A, "A")
+    game = kind(MemoryRows(Block(A if settings.stochastic else compressed(A))))
     result = solve(game, settings)
-    row_strategy = np.zeros(rows.n_rows)
-    row_strategy[game.certificate.ids] = game.certificate.weights
-    lower = min(game.lower, game.upper)  # rounding can make them cross
+    bounds = result.bounds
+    row_strategy = np.zeros(A.shape[0])
+    row_strategy[bounds.certificate.ids] = bounds.certificate.weights
+    lower = min(bounds.lower, bounds.upper)  # rounding can make them cross
     return optimize_result(
         "solve_game",
         result,
         settings,
-        value=lower + (game.upper - lower) / 2,
+        value=lower + (bounds.upper - lower) / 2,
         row_strategy=row_strategy,
-        column_strategy=game.point,
+        column_strategy=bounds.best.point,
         lower_bound=lower,
-        upper_bound=game.upper,
+        upper_bound=bounds.upper,
     )

@@ -7,10 +7,12 @@ import numpy as np
 
 from skminmax import solve_game
 from skminmax._solver import Settings
+from skminmax._solver.bounds import Bounds
+from skminmax._solver.budget import Budget
 from skminmax._solver.data import Block, MemoryRows
 from skminmax._solver.exact import ExactOracle
+from skminmax._solver.exact.dispatch import exact_oracle
 from skminmax._solver.framework import accelerate
-from skminmax._solver.legacy import LegacyBounds, Monitor
 from skminmax._solver.problems.game import BallGame, SimplexGame
 from skminmax._solver.stochastic import StochasticOracle
 from skminmax._solver.stochastic.maintenance import TYPICAL, Maintenance
@@ -65,14 +67,16 @@ def framework(oracle, A, target, seconds, domain="ball", **settings) -> Run:
     start, deadline = time.perf_counter(), time.monotonic() + seconds
     game = (BallGame if domain == "ball" else SimplexGame)(MemoryRows(Block(A)))
     stochastic = oracle is not ExactOracle
-    asked = Settings(target / game.answer, stochastic=stochastic, deadline=deadline, **settings)
-    monitor = Monitor(asked, LegacyBounds(game, asked), lambda: game.passes)
-    parts = (game, monitor) if stochastic else (game, game.exact_model(monitor), monitor)
-    result = accelerate(oracle(*parts), monitor)
+    eps = target / game.payoff_range
+    asked = Settings(eps, stochastic=stochastic, deadline=deadline, polish=False, **settings)
+    bounds = Bounds(game.objective, eps, approximate=stochastic)
+    bounds.offer(game.first_dual)
+    budget = Budget(asked, bounds, lambda: game.passes)
+    result = accelerate((oracle if stochastic else exact_oracle)(game, budget), budget)
     seconds = time.perf_counter() - start
-    mean = Block(A, game.certificate.ids).combine(game.certificate.weights)
+    mean = Block(A, bounds.certificate.ids).combine(bounds.certificate.weights)
     lower = -np.linalg.norm(mean) if domain == "ball" else mean.min()
-    gap = Block(A).products(game.point).max() - lower
+    gap = Block(A).products(bounds.best.point).max() - lower
     counts = result.counts | {"calls": result.calls}
     return Run(seconds, gap, result.passes, result.passes * len(A), counts)
 

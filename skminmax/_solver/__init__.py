@@ -25,6 +25,7 @@ def solve(problem: Problem, settings: Settings, start: State | None = None) -> R
     if isinstance(problem, legacy.Problem):
         return _solve_legacy(problem, settings)
     bounds = Bounds(problem.objective, settings.eps, settings.relative, settings.stochastic)
+    bounds.offer(problem.first_dual)
     budget = Budget(settings, bounds, lambda: problem.passes)
     oracle: Oracle
     if settings.stochastic:

@@ -128,6 +128,8 @@ class DualBound:
         How far from the optimum the best certificate that float64 can hold may be in value.
     details : mapping
         The rest of the certificate, such as the multipliers of constraints.
+    output_rounding : float
+        What the bound may lose besides, when the user recomputes it. See `Incumbent`.
     """
 
     value: float
@@ -136,6 +138,7 @@ class DualBound:
     residual: float = math.inf
     resolution: float = 0.0
     details: Mapping[str, Any] = field(default_factory=dict)
+    output_rounding: float = 0.0
 
 
 class Bounds:
@@ -284,7 +287,8 @@ class Bounds:
     @property
     def _width(self) -> float:
         # Bounds that have crossed are off by at least that much.
-        output = 0.0 if self.incumbent is None else self.incumbent.output_rounding
+        proofs = self.incumbent, self.dual
+        output = sum(proof.output_rounding for proof in proofs if proof is not None)
         return abs(self.upper - self.lower) + self.rounding + output
 
     @property

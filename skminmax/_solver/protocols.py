@@ -11,7 +11,7 @@ from .bounds import Bounds, Certificate, DualBound, Incumbent, Objective
 from .constraints import Halfspaces
 from .cuts import NO_KEYS, Combination, Cuts, Support
 from .data import Block, Frame, Rows
-from .data.arrays import Array
+from .data.arrays import Array, Matrix
 from .data.band import Tangent, list_weights
 from .data.exact_weights import ExactWeights
 from .data.squared_hinge import SquaredHinge, Sums
@@ -57,6 +57,11 @@ class Problem(ABC):
     @property
     def first_incumbent(self) -> Incumbent | None:
         """The point that was evaluated to find the domain, if one was."""
+        return None
+
+    @property
+    def first_dual(self) -> DualBound | None:
+        """A bound that is known from the start, for a run that is stopped at once."""
         return None
 
     def coordinates(self, point: Array) -> Array | None:
@@ -145,6 +150,59 @@ class Tied(Polyhedral):
         They have the same cuts, and their incumbents and dual bounds are this problem's.
         """
         yield from ()
+
+
+class LinearProgram(Polyhedral):
+    """A problem in one group, without curvature, that may fall without end. Its domain is a guess.
+
+    The details of its dual bounds hold their "combination".
+
+    Attributes
+    ----------
+    equalities : Cuts or None
+        Cuts that must be 0, whose weights may be negative. `first_cuts` has them in both signs.
+    """
+
+    equalities: Cuts | None = None
+
+    @property
+    @abstractmethod
+    def least_value(self) -> float:
+        """A value below the minimum, if that is finite."""
+
+    @abstractmethod
+    def verdict(self) -> tuple[Incumbent, DualBound | None] | None:
+        """The final bounds, if they are plain without a search."""
+
+    @abstractmethod
+    def all_cuts(self) -> Cuts:
+        """All the functions."""
+
+    @abstractmethod
+    def ray(self, step: Array, incumbent: Incumbent) -> Incumbent | None:
+        """An incumbent of infinite value, if every function falls along `step`."""
+
+
+class Bilinear(Problem):
+    """``max(A @ x)`` over the simplex, for a matrix whose entries span about 1.
+
+    Bounds on that which are `resolution` apart have met, as far as float64 goes.
+    """
+
+    shape: tuple[int, int]
+    resolution: float
+
+    @abstractmethod
+    def row_payoffs(self, x: Array) -> tuple[Incumbent, Array]:
+        """`evaluate` for a probability vector, and ``A @ x``."""
+
+    @abstractmethod
+    def column_payoffs(self, weights: Array) -> tuple[DualBound, Array]:
+        """The bound that a probability vector on the rows proves, and ``weights @ A``."""
+
+    @abstractmethod
+    def submatrix(self, rows: Array, columns: Array) -> Matrix:
+        """These entries and below them a row of ones, as a new matrix in C order or CSR."""
 
 
 class Separation(Polyhedral):

@@ -13,7 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skminmax import solve_game
 from skminmax._solver.data import memory
-from skminmax._solver.exact import ExactOracle, subgame
+from skminmax._solver.exact import ExactOracle, equilibrium
 
 from ..known import known_cases
 from ..references import dense, quadratic_programme
@@ -107,7 +107,7 @@ def leave_room_for(entries, monkeypatch):
 def test_steps_go_on_alone_if_no_factor_fits(container, monkeypatch):
     A = np.random.default_rng(0).standard_normal((200, 200))
     leave_room_for(1.5 * A.size, monkeypatch)
-    monkeypatch.setattr(subgame, "solve_by_path", None)
+    monkeypatch.setattr(equilibrium, "solve_by_interior", None)
     assert_solved(A, "simplex", solve_game(container(A)))
 
 
@@ -117,7 +117,7 @@ def test_steps_take_over_from_a_factor_that_runs_out_of_memory(monkeypatch):
         raise MemoryError
 
     A, attempts = np.random.default_rng(0).standard_normal((200, 200)), []
-    monkeypatch.setattr(subgame, "solve_by_path", run_out)
+    monkeypatch.setattr(equilibrium, "solve_by_interior", run_out)
     assert_solved(A, "simplex", solve_game(A))
     assert len(attempts) == 1
 

@@ -10,6 +10,7 @@ from skminmax import solve_game
 
 from ..references import dense
 from . import clouds
+from .honesty import solve_by_the_rule
 from .rational import EPSILON, fractions, integers, maximize, root
 
 SMALL, MIXED = (1, 2, 3, 4, 7, 15, 40), (3, 90, 160, 1500)
@@ -35,9 +36,8 @@ def exact_bounds(A, domain, result):
 
 def proven_value(held, domain, **parameters):
     """Solve, check all that the result claims, and return the value and how far off it may be."""
-    A, result = dense(held), solve_game(held, domain, **parameters)
+    A, result = dense(held), solve_by_the_rule(solve_game, held, domain, **parameters)
     x, weights = result.column_strategy, result.row_strategy
-    assert result.success
     assert result.nit <= 42 / np.log1p(parameters.get("r", 1) ** (2 / 3))  # the weight's growth
     assert weights.min() >= 0 and abs(weights.sum() - 1) <= 1e-14
     if domain == "simplex":

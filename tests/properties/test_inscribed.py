@@ -1,5 +1,7 @@
 """The inscribed ball: its certificates, an exact simplex method, and invariance."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -9,6 +11,7 @@ from skminmax import inscribed_ball
 from ..api.test_inscribed import assert_proven, recomputed_bounds, unit_normals
 from ..references import dense
 from . import clouds
+from .honesty import solve_by_the_rule
 from .rational import fractions, maximize
 
 ONCE_FAILED = [885, 15821, 18952, 29450]
@@ -16,7 +19,9 @@ ONCE_FAILED = [885, 15821, 18952, 29450]
 
 def proven_radius(A, b, **parameters):
     """Solve, check all that the result claims, and return it with how far off it may be."""
-    result = inscribed_ball(A, b, **parameters)
+    with warnings.catch_warnings():  # rows of any length are meant here
+        warnings.filterwarnings("ignore", "The answer rests on row")
+        result = solve_by_the_rule(inscribed_ball, A, b, **parameters)
     assert_proven(A, b, result, parameters.get("eps", 1e-6))
     if np.isinf(result.upper_bound):
         return result, 0.0

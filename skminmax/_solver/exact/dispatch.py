@@ -3,12 +3,24 @@
 from ..bounds import Bounds
 from ..budget import Budget
 from ..framework import Oracle
-from ..protocols import Capped, Model, PenalizedHinges, Polyhedral, Problem, Separation, Tied
+from ..protocols import (
+    Bilinear,
+    Capped,
+    LinearProgram,
+    Model,
+    PenalizedHinges,
+    Polyhedral,
+    Problem,
+    Separation,
+    Tied,
+)
 from ..settings import State
 from .caps import BandOracle
+from .linear import LinearModel
 from .newton import NewtonModel
 from .oracle import ExactOracle
 from .separation import SeparationSet
+from .subgame import Subgame
 from .tie_break import TieBreaking
 from .working_set import WorkingSet
 
@@ -22,6 +34,10 @@ def exact_oracle(problem: Problem, budget: Budget, start: State | None = None) -
 def _model(problem: Problem, bounds: Bounds, budget: Budget, start: State | None) -> Model:
     if isinstance(problem, PenalizedHinges):
         return NewtonModel(problem, bounds, budget, start)
+    if isinstance(problem, Bilinear):
+        return Subgame(problem, bounds, budget)
+    if isinstance(problem, LinearProgram):
+        return LinearModel(problem, bounds, budget)
     if isinstance(problem, Separation):
         return SeparationSet(problem, bounds, budget, start)
     if isinstance(problem, Tied):

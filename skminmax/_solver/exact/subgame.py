@@ -1,51 +1,34 @@
-"""The model of a game on the simplex: the few rows and columns that either player would use."""
+"""Row and column generation: the model of a `Bilinear` problem, a game on the simplex.
 
-from abc import abstractmethod
+It solves the game on the few rows and columns that either player would use, and takes in the best
+replies from all. This is the double oracle of McMahan, Gordon and Blum (ICML 2003).
+"""
+
+import math
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
-from ..data.arrays import EPSILON, Array, Matrix
-from ..data.memory import fits_in_memory
-from ..legacy import Monitor, Problem
-from ..protocols import Model, Prox
-from ..qp.program import Interrupt
-from ..qp.simplex import bounds_from, solve_by_path, solve_by_simplex_pivots, solve_by_steps
-from ..qp.simplex_kkt import Conditions
-from ..qp.simplex_saddle import factor_entries
+from ..bounds import Bounds
+from ..budget import Budget
+from ..data.arrays import Array
+from ..protocols import Bilinear, Model, Prox
+from ..qp import Program, interior_work
+from ..qp.halpern import on_simplex, solve_by_steps, step_work
+from ..tolerances import SUM_ROUNDING
+from .equilibrium import Equilibrium, bounds_from, pivoting_work
 
-FIRST_BURST, LONGEST_BURST = 25, 6400  # projected steps between two passes
-PATIENCE = 40  # bursts in which the gap has to fall by a tenth
+FIRST_RESTART, LONGEST_RESTART = 25, 6400  # projected steps between two passes
+PATIENCE = 40  # restarts in which the gap has to fall by a tenth
 ROUGH_GAP = 1e-5  # above this, steps in single precision do as well
-FINE_GAP = 1e-13  # below this, pivots have little to add
-AFFORDABLE = 0.5  # estimated seconds that are spent past eps, to reach rounding level
-
-
-class Bilinear(Problem):
-    """``max(A @ x)`` over the simplex, for a matrix whose entries span about 1.
-
-    Bounds on that which are `resolution` apart have met, as far as float64 goes.
-    """
-
-    shape: tuple[int, int]
-    resolution: float
-
-    @abstractmethod
-    def row_payoffs(self, x: Array) -> Array:
-        """``A @ x`` for a probability vector, which is kept if its upper bound is better."""
-
-    @abstractmethod
-    def column_payoffs(self, weights: Array) -> Array:
-        """``weights @ A`` for a probability vector, which is kept if its lower bound is better."""
-
-    @abstractmethod
-    def submatrix(self, rows: Array, columns: Array, interrupted: Interrupt) -> Matrix:
-        """A new float64 matrix, in C order or CSR. It is incomplete if `interrupted`."""
+STEP_SHARE = 0.4  # of the interior-point method's work, that projected steps take before it
+AFFORDABLE = 5e10  # work past eps="auto", to reach rounding level: some tenths of a second
+CHEAP_SHARE = 0.25  # of the work so far, that may be spent past a numeric eps
+FIRST_EXCESS, FEWEST = 6, 32  # strategies at first, for each of the opponent's, and besides
 
 
 @dataclass
-class Question:
+class Subproblem:
     """Minimise ``max(A @ y + offsets) + linear @ y + curvature * |y|^2 / 2`` over the simplex.
 
     It also holds how the search for the answer has gone so far.
@@ -55,137 +38,132 @@ class Question:
     offsets: Array
     linear: Array
     curvature: float
-    burst: int = FIRST_BURST
-    spent: float = 0.0  # estimated seconds, in projected steps
-    gap: float = np.inf  # the least so far, to within a tenth
-    idle: int = 0  # bursts since that fell
+    restart: int = FIRST_RESTART
+    spent: float = 0.0  # work, in projected steps
+    gap: float = math.inf  # the least so far, to within a tenth
+    idle: int = 0  # restarts since that fell
     solves: int = 0  # by a factor or by pivots
 
 
 class Subgame(Model):
-    """Solves the game on some rows and columns, and takes in the best replies from all.
+    """Projected steps come first, since they find nearly the right rows and columns cheaply.
 
-    Projected steps come first, since they find nearly the right rows and columns at little cost.
-    Once they have cost as much as factoring would, the interior-point method takes over. If no
-    factor fits in memory, they go on alone. Pivots solve what is small, and what nothing else does.
+    Once they have cost a share of what an exact solve would, that takes over. If no factor fits in
+    memory, they go on alone.
     """
 
-    def __init__(self, problem: Bilinear, monitor: Monitor) -> None:
-        self._problem, self._monitor = problem, monitor
+    def __init__(self, problem: Bilinear, bounds: Bounds, budget: Budget) -> None:
+        self._problem, self._bounds, self._budget = problem, bounds, budget
         m, d = problem.shape
-        self._point, self._weights = np.full(d, 1 / d), np.zeros(m)
-        self._rows = _highest(problem.row_payoffs(self._point), 6 * d + 32)
+        self._weights = np.zeros(m)
+        self._rows = _highest(self._row_payoffs(np.full(d, 1 / d)), FIRST_EXCESS * d + FEWEST)
         self._weights[self._rows] = 1 / len(self._rows)
-        self._columns = _highest(-problem.column_payoffs(self._weights), 6 * m + 32)
+        self._columns = _highest(-self._column_payoffs(), FIRST_EXCESS * m + FEWEST)
         self._point = np.zeros(d)
         self._point[self._columns] = 1 / len(self._columns)
-        self._game = self._question = Question(None, np.zeros(m), np.zeros(d), 0.0)
+        self._game = self._subproblem = Subproblem(None, np.zeros(m), np.zeros(d), 0.0)
         self._costs = np.zeros(d)
-        self._sparse = self._out_of_memory = False
+        self._exact_work, self._estimated_size = math.inf, 0
+        self._out_of_memory = self._is_finishing = False
 
     def minimize(self, prox: Prox | None) -> Array:
-        question = self._question = self._ask(prox)
+        asked = self._subproblem = self._subproblem_of(prox)
         rows, columns = self._rows, self._columns
-        slopes = self._problem.submatrix(rows, columns, self._monitor.interrupted)
-        self._sparse = sp.issparse(slopes)
-        conditions = Conditions(
-            slopes, question.offsets[rows], question.linear[columns], question.curvature
-        )
-        if not self._monitor.interrupted():
-            point, weights = self._solve(conditions, self._point[columns], self._weights[rows])
+        slopes = self._problem.submatrix(rows, columns)
+        program = on_simplex(slopes, asked.offsets[rows], asked.linear[columns], asked.curvature)
+        if not self._budget.interrupted():
+            point, weights = self._solve(program, self._point[columns], self._weights[rows])
             self._point[columns], self._weights[rows] = point, weights
-        self._costs = self._problem.column_payoffs(self._weights) + question.linear
+        self._costs = self._column_payoffs() + asked.linear
         return self._point.copy() if prox is None else prox.anchor + prox.fraction * self._point
 
     def refine(self, x: Array) -> bool:
-        problem, question, y = self._problem, self._question, self._point
-        values = problem.row_payoffs(x)
-        if question.prox is not None:
-            values = values / question.prox.fraction
-        costs = self._costs + question.curvature * y
-        constant = (self._weights * question.offsets).sum()
-        upper, lower = bounds_from(
-            values, self._costs + constant, y, question.linear, question.curvature
-        )
-        gap = upper - lower  # of the question, over all rows and columns
-        question.idle += 1
-        if gap < 0.9 * question.gap:
-            question.gap, question.idle = gap, 0
+        bounds, asked, y = self._bounds, self._subproblem, self._point
+        values = self._row_payoffs(x)
+        if asked.prox is not None:
+            values = values / asked.prox.fraction
+        costs = self._costs + asked.curvature * y
+        constant = (self._weights * asked.offsets).sum()
+        upper, lower = bounds_from(values, self._costs + constant, y, asked.linear, asked.curvature)
+        gap = upper - lower  # of the subproblem, over all rows and columns
+        asked.idle += 1
+        if gap < 0.9 * asked.gap:
+            asked.gap, asked.idle = gap, 0
 
-        if question.prox is not None:
-            if problem.is_solved(self._monitor.eps) or gap <= self._monitor.eps / 8:
+        if asked.prox is not None:
+            if bounds.is_solved(bounds.eps) or gap <= bounds.eps / 8:
                 return False
-        elif problem.is_solved(self._monitor.eps):
-            size = len(self._rows), len(self._columns)
-            affordable = _factoring_cost(*size) <= AFFORDABLE + question.spent
-            if gap <= 0 or not (affordable and self._factor_fits()):
+        elif bounds.is_solved(bounds.eps):
+            if gap <= 0 or self._exact_work > self._spare_work():
                 return False
-            question.spent = max(question.spent, AFFORDABLE)
+            self._is_finishing = True
 
-        if question.solves == 0:
+        if asked.solves == 0:
             self._rows = _promising(values, self._weights)
             self._columns = _promising(-costs, y)
-            return question.idle <= PATIENCE or self._factor_fits()
-        rows = _with_replies(values, self._rows, self._weights)
-        columns = _with_replies(-costs, self._columns, y)
+            return asked.idle <= PATIENCE or self._exact_work < math.inf
+        rows = _with_replies(values, self._rows)
+        columns = _with_replies(-costs, self._columns)
         grown = len(rows) > len(self._rows) or len(columns) > len(self._columns)
         self._rows, self._columns = rows, columns
         return grown
 
-    def _ask(self, prox: Prox | None) -> Question:
-        """The question in terms of y, where ``x = anchor + fraction * y``."""
+    def _row_payoffs(self, x: Array) -> Array:
+        incumbent, values = self._problem.row_payoffs(x)
+        self._bounds.offer(incumbent)
+        return values
+
+    def _column_payoffs(self) -> Array:
+        dual, values = self._problem.column_payoffs(self._weights)
+        self._bounds.offer(dual)
+        return values
+
+    def _spare_work(self) -> float:
+        """What may be spent past `eps`."""
+        spent = self._subproblem.spent
+        return AFFORDABLE + spent if self._budget.settings.polish else CHEAP_SHARE * spent
+
+    def _subproblem_of(self, prox: Prox | None) -> Subproblem:
+        """The subproblem in terms of y, where ``x = anchor + fraction * y``."""
         if prox is None:
             return self._game
-        last = self._question.prox
+        last = self._subproblem.prox
         if last is not None and last.anchor is prox.anchor:
             if last.weight == prox.weight:
-                return self._question
-            offsets = self._question.offsets
+                return self._subproblem
+            offsets = self._subproblem.offsets
         else:
             mass = prox.anchor.sum()
-            offsets = self._problem.row_payoffs(prox.anchor / mass) * (mass / prox.fraction)
+            offsets = self._row_payoffs(prox.anchor / mass) * (mass / prox.fraction)
         linear = prox.weight * (prox.anchor - prox.center)
-        return Question(prox, offsets, linear, prox.weight * prox.fraction)
+        return Subproblem(prox, offsets, linear, float(prox.weight * prox.fraction))
 
-    def _solve(self, conditions: Conditions, point: Array, weights: Array) -> tuple[Array, Array]:
-        question, (m, d) = self._question, conditions.slopes.shape
-        large = _pivoting_cost(conditions) > 1.5 * _factoring_cost(m, d)
-        early = question.solves == 0 and question.idle <= PATIENCE
-        if self._factor_fits() and not (large and early and question.spent < _factoring_cost(m, d)):
+    def _solve(self, program: Program, point: Array, weights: Array) -> tuple[Array, Array]:
+        asked, interrupted = self._subproblem, self._budget.interrupted
+        work = self._estimate(program)
+        is_large = pivoting_work(program) > work
+        is_early = asked.solves == 0 and asked.idle <= PATIENCE and not self._is_finishing
+        if work < math.inf and not (is_large and is_early and asked.spent < STEP_SHARE * work):
+            accuracy = max(self._bounds.eps / 8, self._problem.resolution)
+            best = Equilibrium(program, point, weights, interrupted)
             try:
-                point, weights = self._solve_exactly(conditions, point, weights, large)
-                question.solves += 1
-                return point, weights
+                best.solve(accuracy, is_large, AFFORDABLE * self._budget.settings.polish)
+                asked.solves += 1
+                return best.point, best.weights
             except MemoryError:
-                self._out_of_memory = True
-        if question.solves:
-            question.solves = question.idle = 0
-        count, rough = question.burst, question.gap > ROUGH_GAP
-        question.burst = min(2 * count, LONGEST_BURST)
-        question.spent += count * _step_cost(conditions.slopes)
-        return solve_by_steps(conditions, point, weights, count, rough, self._monitor.interrupted)
+                self._out_of_memory, self._exact_work = True, math.inf
+        if asked.solves:
+            asked.solves = asked.idle = 0
+        count, asked.restart = asked.restart, min(2 * asked.restart, LONGEST_RESTART)
+        asked.spent += count * step_work(program)
+        return solve_by_steps(program, point, weights, count, asked.gap > ROUGH_GAP, interrupted)
 
-    def _solve_exactly(
-        self, conditions: Conditions, point: Array, weights: Array, large: bool
-    ) -> tuple[Array, Array]:
-        interrupted = self._monitor.interrupted
-        accuracy = max(self._monitor.eps / 8, self._problem.resolution / 2)
-        if large:
-            point, weights, gap = solve_by_path(conditions, point, weights, interrupted)
-            worthwhile = gap > FINE_GAP and _pivoting_cost(conditions) <= AFFORDABLE
-            if (gap <= accuracy and not worthwhile) or interrupted():
-                return point, weights
-        point, weights, gap = solve_by_simplex_pivots(
-            conditions, point, weights, interrupted, accuracy
-        )
-        if gap > accuracy and not (large or interrupted()):  # rounding seldom spoils both methods
-            point, weights, _ = solve_by_path(conditions, point, weights, interrupted)
-        return point, weights
-
-    def _factor_fits(self) -> bool:
-        """There has to be room for two: the path's, and that of the rows that it finds active."""
-        entries = factor_entries(len(self._rows), len(self._columns), self._sparse)
-        return not self._out_of_memory and fits_in_memory(2 * entries)
+    def _estimate(self, program: Program) -> float:
+        """The work of an exact solve, which is estimated anew once the size has changed."""
+        size = math.prod(program.slopes.shape)
+        if not (self._out_of_memory or 0.8 * size < self._estimated_size < 1.25 * size):
+            self._exact_work, self._estimated_size = interior_work(program), size
+        return self._exact_work
 
 
 def _highest(values: Array, count: int) -> Array:
@@ -199,33 +177,16 @@ def _promising(values: Array, weights: Array) -> Array:
     used = weights > 0
     support = np.count_nonzero(used)
     better = np.count_nonzero(values[~used] > (weights * values).sum())
-    extra = 16 + min(support // 12 + 4 * better, 4 * support)
+    extra = FEWEST // 2 + min(support // 12 + 4 * better, 4 * support)
     return _highest(np.where(used, np.inf, values), int(support + extra))
 
 
-def _with_replies(values: Array, members: Array, weights: Array) -> Array:
+def _with_replies(values: Array, members: Array) -> Array:
     """The members, and the best others if any beats them all by more than rounding."""
     level = values[members].max()
-    better = np.count_nonzero(values > level + 2 * EPSILON * abs(level))
+    better = np.count_nonzero(values > level + SUM_ROUNDING * abs(level))
     if not better:
         return members
     scores = values.copy()
     scores[members] = np.inf
-    return _highest(scores, len(members) + 8 + min(2 * int(better), len(members)))
-
-
-# Seconds, roughly. Only the ratios matter, and no clock is read, so the answer is reproducible.
-
-
-def _step_cost(slopes: Matrix) -> float:
-    entries = 8 * slopes.nnz if sp.issparse(slopes) else slopes.size
-    return 2e-5 + 1e-8 * sum(slopes.shape) + 3e-10 * entries
-
-
-def _factoring_cost(m: int, d: int) -> float:
-    return 8e-3 + 1.2e-10 * min(m, d) ** 2 * (m + d)
-
-
-def _pivoting_cost(conditions: Conditions) -> float:
-    m, d = conditions.slopes.shape
-    return 1e-8 * (d if conditions.curvature else min(m, d)) ** 2 * (m + d)
+    return _highest(scores, len(members) + FEWEST // 4 + min(2 * int(better), len(members)))

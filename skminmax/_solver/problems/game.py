@@ -4,18 +4,20 @@ import math
 from functools import cached_property, partial
 
 import numpy as np
+import scipy.sparse as sp
 
-from ..cuts import Cuts
+from ..bounds import Bounds, Certificate, DualBound, Incumbent, Objective
+from ..cuts import NO_KEYS, Combination, Cuts, Support
 from ..data import Block, Frame, Rows, find_frame, find_worst
-from ..data.arrays import CACHED_ENTRIES, EPSILON, Array, Matrix, norm, unit_for
+from ..data.arrays import CACHED_ENTRIES, Array, Matrix, norm, unit_for
+from ..data.blas import times
 from ..data.frame import SAMPLE_ROWS, reject_non_finite
 from ..data.memory import require_memory
+from ..data.polling import poll
+from ..data.sparsity import is_sparse
 from ..domain import Ball, Simplex
-from ..exact.subgame import Bilinear, Subgame
-from ..legacy import ROUNDING_SLACK, Certifier, Monitor, Polyhedral, Problem, WorkingSet
-from ..protocols import Certificate, LinearForm
-from ..qp.program import Interrupt
-from ..qp.simplex_saddle import times
+from ..protocols import Bilinear, Certifier, LinearForm, Polyhedral, Problem
+from ..tolerances import EPSILON, ROUNDING_SLACK, SQUARABLE
 
 SAMPLE_ENTRIES = 2**12
 
@@ -23,64 +25,47 @@ SAMPLE_ENTRIES = 2**12
 class Game(Problem, Certifier):
     """What both games share. The answer is the value, and `eps` a fraction of `payoff_range`.
 
-    `point` is the column player's strategy, and `certificate` the row player's.
+    A point is the column player's strategy, and a certificate the row player's.
     """
 
     frame: Frame
-    payoff_range: float
+    _first_mixture: Combination
+    _rounding: float  # what the sums of one bound usually lose
 
-    def __init__(self, rows: Rows) -> None:
-        super().__init__()
-        self.rows = rows
-        self.lower = -math.inf
-
-    @property
-    def answer(self) -> float:
-        return self.payoff_range
+    def __init__(self, rows: Rows, payoff_range: float) -> None:
+        if not math.isfinite(payoff_range):
+            raise ValueError("The range of the payoffs overflows float64. Scale them down.")
+        self.rows, self.payoff_range = rows, payoff_range
 
     @property
-    def data_scale(self) -> float:
-        return self.payoff_range
+    def objective(self) -> Objective:
+        return Objective(self.payoff_range, floor=-math.inf, reference=self.payoff_range)
 
     @property
     def passes(self) -> float:
         return self.rows.passes
 
     @property
-    def is_zero(self) -> bool:
-        return self.payoff_range == 0
+    def first_dual(self) -> DualBound | None:
+        """What the even mixture of a sample of the rows proves."""
+        return self.certify(self._first_mixture, None)
 
-    @property
-    def gap(self) -> float:
-        return super().gap + self._drift
+    def _incumbent(self, value: float, strategy: Array, x: Array) -> Incumbent:
+        drift = self._drift(int(np.count_nonzero(strategy)))
+        return Incumbent(value, self._rounding, strategy, x, output_rounding=drift)
 
-    def is_solved(self, eps: float) -> bool:
-        return super().is_solved(eps - self._drift)
+    def _dual_bound(self, value: float, ids: Array, weights: Array) -> DualBound:
+        certificate, drift = Certificate(ids, weights), self._drift(len(ids))
+        return DualBound(value, self._rounding, certificate, output_rounding=drift)
 
-    def is_negligible(self, eps: float) -> bool:
-        return False
+    def _drift(self, terms: int) -> float:
+        """The most that a sum can lose: equal terms all round the same way."""
+        return EPSILON * terms * self.payoff_range
 
-    def set_range(self, payoff_range: float) -> None:
-        if not math.isfinite(payoff_range):
-            raise ValueError("The range of the payoffs overflows float64. Scale them down.")
-        self.payoff_range = payoff_range
-
-    def certify_block(self, block: Block) -> Array:
-        """Offer the even mixture of these rows, and return it as a slope in the frame."""
+    def _even_mixture(self, block: Block) -> Combination:
         weights = np.full(len(block), 1 / len(block))
         slope = block.combine(weights, self.frame.shift) * self.frame.unit
-        self.certify(block.ids, weights, slope, 0.0)
-        return slope
-
-    @property
-    def _drift(self) -> float:
-        """The most that long sums can lose, over the range. Equal terms all round the same way.
-
-        `rounding` is what they usually lose, and so is what the solver aims for.
-        """
-        if self.is_zero or self.point is None:
-            return 0.0
-        return EPSILON * (int(np.count_nonzero(self.point)) + len(self.certificate.ids))
+        return Combination(block.ids, weights, slope, 0.0)
 
     def _highest(self, x: Array, count: int) -> tuple[float, Block]:
         """The largest payoff against `x`, in the frame, and about `count` of the best replies."""
@@ -97,10 +82,9 @@ class SimplexGame(Game, Bilinear):
     """
 
     def __init__(self, rows: Rows) -> None:
-        super().__init__(rows)
-        self.shape = rows.n_rows, rows.n_features
         least, most = rows.reduce(_extremes, _widest)
-        self.set_range(most - least)
+        super().__init__(rows, most - least)
+        self.shape = rows.n_rows, rows.n_features
         sample = rows.sample(max(1, min(SAMPLE_ROWS, SAMPLE_ENTRIES // rows.n_features)))
         # Sparse rows can shift only if they store every entry, which they do if none is zero.
         if sample.sparse and least <= 0 <= most:
@@ -110,11 +94,11 @@ class SimplexGame(Game, Bilinear):
             self._level = float(np.partition(entries, len(entries) // 2)[len(entries) // 2])
             self._middle = least + self.payoff_range / 2
         self.frame = Frame(np.full(rows.n_features, self._level), unit_for(self.payoff_range))
-        self._low, self._high = -math.inf, math.inf  # the bounds, in the frame
-        noise = (2 + math.sqrt(min(self.shape))) * EPSILON  # of a sum, relative to the range
-        self.rounding = noise * self.payoff_range + EPSILON * abs(self._level)
-        self.resolution = ROUNDING_SLACK * noise * self.variation
-        self.certify_block(sample)
+        noise = (2 + math.sqrt(min(self.shape))) * EPSILON  # of two sums, relative to the range
+        self._rounding = (noise * self.payoff_range + EPSILON * abs(self._level)) / 2
+        self._rounding *= self.payoff_range > 0
+        self.resolution = ROUNDING_SLACK / 2 * noise * self.variation
+        self._first_mixture = self._even_mixture(sample)
 
     @property
     def domain(self) -> Simplex:
@@ -124,71 +108,68 @@ class SimplexGame(Game, Bilinear):
     def variation(self) -> float:
         return self.payoff_range * self.frame.unit
 
-    @property
-    def at_rounding_level(self) -> bool:
-        # The level is added once, to bounds that are known to more digits without it.
-        return self._high - self._low <= self.resolution + self.rounding * self.frame.unit
+    def diagnose(self, bounds: Bounds) -> str:
+        if abs(self._level) * math.sqrt(EPSILON) <= self.payoff_range:
+            return ""
+        return "The payoffs differ in their last digits only. Subtract a typical one from all."
 
-    def evaluate(self, x: Array) -> None:
+    def evaluate(self, x: Array) -> Incumbent:
         x = np.maximum(x, 0.0)
         x /= x.sum()
-        self._offer(x, self._highest(x, 1)[0])
+        return self._incumbent(self._value(self._highest(x, 1)[0]), x, x)
 
-    def row_payoffs(self, x: Array) -> Array:
+    def row_payoffs(self, x: Array) -> tuple[Incumbent, Array]:
         total = x.sum()
-        self.rows.rows_read += self.rows.n_rows
+        self.rows.count_reads(self.rows.n_rows)
         if self._plain is not None:
             values = (times(self._plain, x) - self._level * total) * self.frame.unit
         else:
             values = self._block.products(x * self.frame.unit, self.frame.shift)
-        self._offer(x / total, float(values.max() / total))
-        return values
+        return self._incumbent(self._value(values.max() / total), x / total, x / total), values
 
-    def column_payoffs(self, weights: Array) -> Array:
+    def column_payoffs(self, weights: Array) -> tuple[DualBound, Array]:
         ids = np.flatnonzero(weights)
         if self._plain is None:
-            self.rows.rows_read += len(ids)
+            self.rows.count_reads(len(ids))
             scaled = weights[ids] * self.frame.unit
             values = self._block.select(ids).combine(scaled, self.frame.shift)
         else:
             few = 8 * len(ids) < len(weights) and self._plain.flags.c_contiguous
             read = ids if few else slice(None)
-            self.rows.rows_read += len(weights[read])
+            self.rows.count_reads(len(weights[read]))
             values = (times(self._plain[read].T, weights[read]) - self._level) * self.frame.unit
-        self.certify(ids, weights[ids], values, 0.0)
-        return values
+        return self._dual_bound(self._value(values.min()), ids, weights[ids]), values
 
-    def submatrix(self, rows: Array, columns: Array, interrupted: Interrupt) -> Matrix:
+    def submatrix(self, rows: Array, columns: Array) -> Matrix:
         X = self._block.X
         if self._block.sparse:
-            part = X[rows][:, columns].astype(np.float64)
+            part = sp.csr_array(X[rows][:, columns], dtype=np.float64)
             part.data = (part.data - self._level) * self.frame.unit
-            size = len(rows) * len(columns)
-            return part.toarray() if size <= max(4 * part.nnz, 2**14) else part
+            part = sp.vstack([part, sp.csr_array(np.ones((1, len(columns))))], format="csr")
+            return part if is_sparse(part) else part.toarray()
         # Projected steps keep a second copy, in single precision.
         purpose = f"A game with {len(rows)} rows and {len(columns)} columns in play"
         advice = "Pass A as a sparse matrix if it is one, or use oracle='stochastic'."
         require_memory(1.5 * len(rows) * len(columns), purpose, advice)
-        part = np.empty((len(rows), len(columns)))
+        part = np.empty((len(rows) + 1, len(columns)))
+        part[-1] = 1.0
         whole_rows = 4 * len(columns) > self.shape[1] and X.flags.c_contiguous
         run = max(1, CACHED_ENTRIES // (self.shape[1] if whole_rows else len(columns)))
         for first in range(0, len(rows), run):
-            if interrupted():
-                break
-            some, out = rows[first : first + run], part[first : first + run]
-            out[:] = X[some].take(columns, axis=1) if whole_rows else X[np.ix_(some, columns)]
+            poll()
+            some = rows[first : first + run]
+            out = part[first : first + len(some)]
+            if not whole_rows:
+                out[:] = X[np.ix_(some, columns)]
+            else:
+                out[:] = X[some] if len(columns) == self.shape[1] else X[some].take(columns, axis=1)
             out -= self._level
             out *= self.frame.unit
         return part
 
-    def certify(self, keys: Array, weights: Array, slope: Array, offset: float) -> None:
-        low = float(slope.min()) + offset
-        if low >= self._low:
-            self._low, self.certificate = low, Certificate(keys, weights)
-            self.lower = self._level + low / self.frame.unit
-
-    def exact_model(self, monitor: Monitor) -> Subgame:
-        return Subgame(self, monitor)
+    def certify(self, combination: Combination, incumbent: Incumbent | None) -> DualBound:
+        value = self._value(combination.slope.min() + combination.offset)
+        return self._dual_bound(value, combination.keys, combination.weights)
 
     def sampled_form(self) -> LinearForm:
         # The sampler's steps are longest if the payoffs are centred on the middle of their range.
@@ -221,15 +202,15 @@ class SimplexGame(Game, Bilinear):
         That keeps the passes in the thread pool that the solves between them use.
         """
         X = self._block.X
-        moderate = abs(self._level) <= self.payoff_range and 1e-200 < self.payoff_range < 1e200
+        moderate = (
+            abs(self._level) <= self.payoff_range and SQUARABLE < self.payoff_range < 1 / SQUARABLE
+        )
         if moderate and not self._block.sparse and X.dtype == np.float64 and X.flags.forc:
             return X
         return None
 
-    def _offer(self, x: Array, high: float) -> None:
-        if high <= self._high:
-            self._high, self.point = high, x
-            self.upper = self._level + high / self.frame.unit
+    def _value(self, in_frame: float) -> float:
+        return float(self._level + in_frame / self.frame.unit)
 
 
 class BallGame(Game, Polyhedral):
@@ -241,43 +222,45 @@ class BallGame(Game, Polyhedral):
     """
 
     def __init__(self, rows: Rows) -> None:
-        super().__init__(rows)
         self.n_functions = rows.n_rows
         self._sample = rows.sample(SAMPLE_ROWS)
         self.frame = find_frame(rows, self._sample, center=False)
         longest = find_worst(rows, partial(_squared_lengths, self.frame.unit), 1).values.max()
-        self.set_range(2 * math.sqrt(longest) / self.frame.unit)
-        self.upper, self.point = 0.0, np.zeros(rows.n_features)
-        self.rounding = (1 + math.sqrt(rows.n_features)) * EPSILON * self.payoff_range
-        self._mean = self.certify_block(self._sample)
+        super().__init__(rows, 2 * math.sqrt(longest) / self.frame.unit)
+        self._rounding = (1 + math.sqrt(rows.n_features)) * EPSILON * self.payoff_range / 2
+        self._first_mixture = self._even_mixture(self._sample)
 
     @property
     def domain(self) -> Ball:
         # The minimiser is minus the shortest mean of rows, and this is one of them.
-        return Ball(-self._mean, norm(self._mean))
+        return Ball(-self._first_mixture.slope, norm(self._first_mixture.slope))
 
     @property
     def variation(self) -> float:
         return self.domain.radius * self.payoff_range * self.frame.unit / 2
 
-    def first_cuts(self, count: int) -> Cuts:
-        return self._cuts(self._sample)
+    @property
+    def first_incumbent(self) -> Incumbent:
+        origin = np.zeros(self.rows.n_features)
+        return self._incumbent(0.0, origin, origin)
 
-    def scan(self, x: Array, count: int) -> Cuts:
+    def first_cuts(self) -> tuple[Incumbent, Cuts]:
+        return self.first_incumbent, self._cuts(self._sample)
+
+    def separate(
+        self, x: Array, count: int, held: Array = NO_KEYS, support: Support | None = None
+    ) -> tuple[Incumbent, Cuts]:
         direction = x / (norm(x) or 1.0)
         direction /= math.sqrt((direction**2).sum()) or 1.0  # a pairwise sum, which does not drift
         high, block = self._highest(direction, count)
-        if high / self.frame.unit < self.upper:
-            self.upper, self.point = high / self.frame.unit, direction
-        return self._cuts(block)
+        if high >= 0:
+            return self.first_incumbent, self._cuts(block)
+        incumbent = self._incumbent(high / self.frame.unit, direction, -high * direction)
+        return incumbent, self._cuts(block)
 
-    def certify(self, keys: Array, weights: Array, slope: Array, offset: float) -> None:
-        lower = -norm(slope) / self.frame.unit
-        if lower >= self.lower:
-            self.lower, self.certificate = lower, Certificate(keys, weights)
-
-    def exact_model(self, monitor: Monitor) -> WorkingSet:
-        return WorkingSet(self, monitor)
+    def certify(self, combination: Combination, incumbent: Incumbent | None) -> DualBound:
+        value = -norm(combination.slope) / self.frame.unit
+        return self._dual_bound(value, combination.keys, combination.weights)
 
     def sampled_form(self) -> LinearForm:
         block = self.rows.random_access()

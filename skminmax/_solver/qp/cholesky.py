@@ -1,30 +1,15 @@
-"""A dense Cholesky factor that can be interrupted.
-
-All dense work in this package goes through SciPy's BLAS. NumPy has a thread pool of its own, and
-alternating between the two leaves each waiting for the other's threads to go idle.
-"""
+"""A dense Cholesky factor that can be interrupted."""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
-from scipy.linalg.blas import dgemv
 
-from ..data.arrays import Array, Matrix
+from ..data.arrays import Array
 from .program import Interrupt
 from .work import WORK_PER_POLL
 
 NARROWEST_PANEL = 64  # below this, products of matrices lose their speed
-SMALL_MATRIX = 4096  # entries, for which no threads are started
-
-
-def times(matrix: Matrix, vector: Array) -> Array:
-    """``matrix @ vector``, for a sparse or a contiguous matrix."""
-    if not isinstance(matrix, np.ndarray) or matrix.size < SMALL_MATRIX:
-        return matrix @ vector
-    if matrix.flags.f_contiguous:
-        return dgemv(1.0, matrix, vector)
-    return dgemv(1.0, matrix.T, vector, trans=1)
 
 
 class Cholesky:

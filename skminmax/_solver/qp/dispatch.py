@@ -86,7 +86,8 @@ def _solve_strictly_convex(
     if not (enough or interrupted()) and pivoting.keeps_size(program):
         # Normal equations square the condition number, and orthogonal pivots do not.
         meter = Meter()
-        weights = _without_lightest(program, solution)
+        has_diverged = (program.groups < 0) & (solution.outcome is not Outcome.SOLVED)
+        weights = without_lightest(np.where(has_diverged, 0.0, solution.weights))
         solution = _on_dual(program, weights, interrupted, 0.0, meter, only_pivots=True)
         spent += meter.spent
     return replace(solution, work=spent)
@@ -133,12 +134,9 @@ def _on_dual(
     return pivoting.solve_by_pivots(program, weights, interrupted, meter)
 
 
-def _without_lightest(program: Program, solution: Solution) -> Array:
-    """The weights without those that add up to `LIGHT_SHARE` of all, or none if they diverged."""
-    weights = solution.weights.copy()
-    if solution.outcome is not Outcome.SOLVED:
-        weights[program.groups < 0] = 0.0
-    sizes = np.abs(weights)
+def without_lightest(weights: Array) -> Array:
+    """The weights of an interior point, less those that add up to `LIGHT_SHARE` of all."""
+    sizes, kept = np.abs(weights), weights.copy()
     order = np.argsort(sizes)
-    weights[order[np.cumsum(sizes[order]) <= LIGHT_SHARE * sizes.sum()]] = 0.0
-    return weights
+    kept[order[np.cumsum(sizes[order]) <= LIGHT_SHARE * sizes.sum()]] = 0.0
+    return kept

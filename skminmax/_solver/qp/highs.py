@@ -13,9 +13,10 @@ import scipy.sparse as sp
 from scipy.optimize import linprog
 
 from ..data.arrays import Array
+from ..data.sparsity import without_zeros
 from .polish import polish
 from .program import Interrupt, Outcome, Program, Solution
-from .saddle import Saddle, Scaled, without_zeros
+from .saddle import Saddle, Scaled
 from .work import Meter, product_work
 
 FIRST_SECONDS, GROWTH = 2.0, 4.0  # HiGHS cannot be stopped, so it runs for ever longer spans

@@ -17,12 +17,13 @@ import scipy.sparse as sp
 
 from ..data.arrays import EPSILON, Array
 from ..data.memory import fits_in_memory
+from ..data.sparsity import is_sparse
 from .barrier import Barrier, Iterate
 from .kkt import KKTSystem
 from .normal import dense_work
 from .polish import polish
 from .program import Interrupt, Outcome, Program, Solution
-from .saddle import Saddle, Scaled, is_sparse
+from .saddle import Saddle, Scaled
 from .work import CALL, STREAMED, Meter
 
 USUAL_STEPS, MAX_STEPS = 20, 200

@@ -9,8 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..data.arrays import Array, Matrix, to_dense
+from ..data.blas import times
 from ..data.memory import require_memory
-from .cholesky import Cholesky, times
+from .cholesky import Cholesky
 from .normal import HUB, DenseNormal, Normal, SparseNormal, dense_work, forming_work
 from .program import Interrupt
 from .work import CALL, product_work

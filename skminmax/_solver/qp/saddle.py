@@ -9,13 +9,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..data.arrays import EPSILON, Array, Matrix, column_extents, multiply
+from ..data.blas import times
 from ..data.memory import require_memory
-from .cholesky import times
+from ..data.sparsity import is_sparse, without_zeros
 from .program import Outcome, Program, Solution
 
-SPARSE_SHARE = 0.15  # of nonzero entries, below which products are faster without the zeros
-SMALL_MATRIX = 2**14  # entries, for which a sparse format costs more than it saves
-SAMPLED_ROWS = 64  # that tell how sparse a dense array is
 TOLERANCE = 4 * EPSILON  # relative to the terms that cancel in a condition
 
 
@@ -120,30 +118,6 @@ class Scaled:
         bound = np.where(pressure > 0, upper, lower)
         holds = point == bound if exact else np.isfinite(bound)
         return replace(solution, bound_weights=np.where(holds, pressure, 0.0))
-
-
-def is_sparse(matrix: Matrix, extra_columns: int = 0) -> bool:
-    """Whether a sparse format suits this matrix, with so many more columns of few entries."""
-    m, d = matrix.shape
-    if m * (d + extra_columns) <= SMALL_MATRIX:
-        return False
-    if sp.issparse(matrix):
-        stored = matrix.nnz / m
-    else:
-        sample = matrix[np.linspace(0, m - 1, SAMPLED_ROWS).astype(int)]
-        stored = np.count_nonzero(sample) / SAMPLED_ROWS
-    return bool(stored < SPARSE_SHARE * (d + extra_columns))
-
-
-def without_zeros(matrix: Matrix) -> Matrix:
-    """The matrix as CSR, which for a dense one is several times faster than SciPy's conversion."""
-    if sp.issparse(matrix):
-        return sp.csr_array(matrix)
-    m, d = matrix.shape
-    at = np.flatnonzero(matrix != 0)
-    rows, columns = np.divmod(at, d)
-    starts = np.searchsorted(rows, np.arange(m + 1))
-    return sp.csr_array((matrix[rows, columns], columns, starts), shape=(m, d))
 
 
 def with_levels(program: Program, sparse: bool) -> Matrix:
