@@ -11,6 +11,7 @@ from ._common.parameters import check_choice, make_settings
 from ._common.results import optimize_result
 from ._solver import solve
 from ._solver.data import Block, MemoryRows
+from ._solver.data.rounded import should_round
 from ._solver.data.sparsity import compressed
 from ._solver.problems.game import BallGame, SimplexGame
 
@@ -95,7 +96,8 @@ def solve_game(
     )
     kind = GAMES[check_choice("domain", domain, GAMES)]
     A = as_matrix(A, "A")
-    game = kind(MemoryRows(Block(A if settings.stochastic else compressed(A))))
+    block = Block(A if settings.stochastic else compressed(A))
+    game = kind(MemoryRows(block), settings.stochastic and should_round(block, settings.sketch))
     result = solve(game, settings)
     bounds = result.bounds
     row_strategy = np.zeros(A.shape[0])

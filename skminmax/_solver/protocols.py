@@ -14,6 +14,7 @@ from .data import Block, Frame, Rows
 from .data.arrays import Array, Matrix
 from .data.band import Tangent, list_weights
 from .data.exact_weights import ExactWeights
+from .data.rounded import Rounding
 from .data.squared_hinge import SquaredHinge, Sums
 from .data.terms import Terms
 from .domain import Ball, Domain
@@ -378,6 +379,8 @@ class LinearForm:
         It spares the oracle a pass.
     rows : Rows or None
         Whose `rows_read` counts the rows that the oracle reads from `block`.
+    rounded : Rounding or None
+        The rows in `frame`, rounded, if the problem made those in a pass of its own.
     """
 
     block: Block
@@ -394,6 +397,7 @@ class LinearForm:
     homogeneous: bool = False
     scale: float | None = None
     rows: Rows | None = None
+    rounded: Rounding | None = None
 
 
 class SmoothForm(ABC):

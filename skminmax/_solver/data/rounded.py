@@ -12,9 +12,11 @@ from ..native.sketches import LARGEST_CODE, LARGEST_VECTOR_CODE
 from .arrays import EPSILON, Array
 from .block import Block
 from .frame import reject_non_finite
+from .in_memory import is_readable
 from .memory import fits_in_memory
 from .polling import poll
 
+CODES_PER_ENTRY = 8  # so many rounded rows count as one row read
 RUN_ENTRIES = 2**23  # are rounded between two polls
 SHORTEST_ROW = 48  # entries. On shorter rows, a row's middle and step take most of what is saved.
 FEWEST_ENTRIES = 2**16  # Fewer stay in a near cache, where a pass is quick as it is.
@@ -64,7 +66,7 @@ class Rounding:
     Attributes
     ----------
     least, most : float
-        The extreme entries.
+        The extreme entries, as they were before any later change of `rows`.
     squares : array
         Each row's sum of squares, which may have overflowed or underflowed.
     """
@@ -78,9 +80,9 @@ class Rounding:
 def should_round(block: Block, sketch: bool | None) -> bool:
     """Whether to round these rows, for this value of `Settings.sketch`."""
     n, d = len(block), block.X.shape[1]
-    if block.sparse or sketch is False or d < SHORTEST_ROW:
+    if block.sparse or not is_readable(block) or sketch is False or d < SHORTEST_ROW:
         return False
-    return (bool(sketch) or n * d >= FEWEST_ENTRIES) and fits_in_memory(n * d / 8)
+    return (bool(sketch) or n * d >= FEWEST_ENTRIES) and fits_in_memory(n * d / CODES_PER_ENTRY)
 
 
 def round_rows(block: Block, shift: Array | None = None, unit: float = 1.0) -> Rounding:

@@ -1,6 +1,7 @@
 """Matrix games: the least, over a simplex or a ball, of the largest entry of ``A @ x``."""
 
 import math
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -8,12 +9,13 @@ import scipy.sparse as sp
 
 from ..bounds import Bounds, Certificate, DualBound, Incumbent, Objective
 from ..cuts import NO_KEYS, Combination, Cuts, Support
-from ..data import Block, Frame, Rows, find_frame, find_worst
+from ..data import Block, Frame, MemoryRows, Rows, find_frame, find_worst
 from ..data.arrays import CACHED_ENTRIES, Array, Matrix, norm, unit_for
 from ..data.blas import times
 from ..data.frame import SAMPLE_ROWS, reject_non_finite
 from ..data.memory import require_memory
 from ..data.polling import poll
+from ..data.rounded import CODES_PER_ENTRY, Rounding, round_rows
 from ..data.sparsity import is_sparse
 from ..domain import Ball, Simplex
 from ..protocols import Bilinear, Certifier, LinearForm, Polyhedral, Problem
@@ -26,10 +28,14 @@ class Game(Problem, Certifier):
     """What both games share. The answer is the value, and `eps` a fraction of `payoff_range`.
 
     A point is the column player's strategy, and a certificate the row player's.
+
+    With `rounds`, the pass that checks the dense payoffs also rounds them to one byte each. The
+    stochastic oracle follows that copy, and its proven errors spare a bound's pass most rows.
     """
 
     frame: Frame
     _first_mixture: Combination
+    _rounded: Rounding | None = None  # in the frame of `sampled_form`
     _rounding: float  # what the sums of one bound usually lose
 
     def __init__(self, rows: Rows, payoff_range: float) -> None:
@@ -69,9 +75,12 @@ class Game(Problem, Certifier):
 
     def _highest(self, x: Array, count: int) -> tuple[float, Block]:
         """The largest payoff against `x`, in the frame, and about `count` of the best replies."""
-        worst = find_worst(
-            self.rows, partial(_payoffs, x * self.frame.unit, self.frame.shift), count
-        )
+        rows = self.rows
+        if self._rounded is not None and count == 1:
+            contenders = self._rounded.rows.contenders(x)
+            rows.count_reads(rows.n_rows // CODES_PER_ENTRY + len(contenders))
+            rows = MemoryRows(rows.random_access().select(contenders))
+        worst = find_worst(rows, partial(_payoffs, x * self.frame.unit, self.frame.shift), count)
         return float(worst.values.max()), worst.block
 
 
@@ -81,8 +90,9 @@ class SimplexGame(Game, Bilinear):
     The frame subtracts one typical payoff from all, which changes neither strategy.
     """
 
-    def __init__(self, rows: Rows) -> None:
-        least, most = rows.reduce(_extremes, _widest)
+    def __init__(self, rows: Rows, rounds: bool = False) -> None:
+        rounded = round_rows(rows.read(rows.random_access())) if rounds else None
+        least, most = (rounded.least, rounded.most) if rounded else rows.reduce(_extremes, _widest)
         super().__init__(rows, most - least)
         self.shape = rows.n_rows, rows.n_features
         sample = rows.sample(max(1, min(SAMPLE_ROWS, SAMPLE_ENTRIES // rows.n_features)))
@@ -99,6 +109,9 @@ class SimplexGame(Game, Bilinear):
         self._rounding *= self.payoff_range > 0
         self.resolution = ROUNDING_SLACK / 2 * noise * self.variation
         self._first_mixture = self._even_mixture(sample)
+        if rounded is not None:
+            centered = rounded.rows.transformed(self._middle, self.frame.unit)
+            self._rounded = replace(rounded, rows=centered)
 
     @property
     def domain(self) -> Simplex:
@@ -183,6 +196,7 @@ class SimplexGame(Game, Bilinear):
             offsets=np.full(len(block), (self._middle - self._level) * unit),
             scale=self.variation,
             rows=self.rows,
+            rounded=self._rounded,
         )
 
     @cached_property
@@ -221,11 +235,15 @@ class BallGame(Game, Polyhedral):
     so has the direction of the best strategy. If the hull holds the origin, that strategy is 0.
     """
 
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: Rows, rounds: bool = False) -> None:
         self.n_functions = rows.n_rows
         self._sample = rows.sample(SAMPLE_ROWS)
         self.frame = find_frame(rows, self._sample, center=False)
-        longest = find_worst(rows, partial(_squared_lengths, self.frame.unit), 1).values.max()
+        if rounds:
+            self._rounded = round_rows(rows.read(rows.random_access()), None, self.frame.unit)
+        longest = self._rounded.squares.max() if self._rounded else math.inf
+        if longest == math.inf:  # An overflow is looked at again, to name its cause.
+            longest = find_worst(rows, partial(_squared_lengths, self.frame.unit), 1).values.max()
         super().__init__(rows, 2 * math.sqrt(longest) / self.frame.unit)
         self._rounding = (1 + math.sqrt(rows.n_features)) * EPSILON * self.payoff_range / 2
         self._first_mixture = self._even_mixture(self._sample)
@@ -274,6 +292,7 @@ class BallGame(Game, Polyhedral):
             homogeneous=True,
             scale=self.payoff_range * self.frame.unit,
             rows=self.rows,
+            rounded=self._rounded,
         )
 
     def _cuts(self, block: Block) -> Cuts:

@@ -198,7 +198,8 @@ class StochasticOracle(Oracle):
     def _functions(self, form: LinearForm | SmoothForm, rng: np.random.Generator) -> Functions:
         if isinstance(form, SmoothForm):
             return SmoothFunctions(form, self.geometry, self._budget.interrupted)
-        if form.basis is None and should_round(form.block, self._budget.settings.sketch):
+        sketch = self._budget.settings.sketch
+        if form.rounded or (form.basis is None and should_round(form.block, sketch)):
             return RoundedFunctions(form, self.geometry, rng)
         return LinearFunctions(form)
 

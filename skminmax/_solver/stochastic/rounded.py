@@ -29,8 +29,10 @@ class RoundedFunctions(LinearFunctions):
 
     def __init__(self, form: LinearForm, geometry: Geometry, rng: np.random.Generator) -> None:
         super().__init__(form)
-        rounding = round_rows(self._block, form.frame.shift, form.frame.unit)
-        self.count(self.n_rows)
+        rounding = form.rounded
+        if rounding is None:
+            rounding = round_rows(self._block, form.frame.shift, form.frame.unit)
+            self.count(self.n_rows)
         rows = rounding.rows.transformed(0.0, form.factors)
         if not rows.magnitudes.max() < LARGEST_ENTRY:
             return
