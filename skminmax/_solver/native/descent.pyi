@@ -12,6 +12,8 @@ class Descent:
         weights: _Array,
         point: _Array,
         levels: _Array,
+        caps: _Array | None = None,
+        excesses: _Array | None = None,
     ) -> None: ...
     def dense_sweep(self, order: _Array, A: _Array) -> float: ...
     def sparse_sweep(

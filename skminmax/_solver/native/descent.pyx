@@ -18,16 +18,21 @@ cdef class Descent:
 
     A group's sum is held by an augmented Lagrangian: its level rises by `penalty` for each unit
     of weight that the group gains. `levels` ends in a 0 for the plain constraints.
+    No weight passes its cap, if there are `caps`. `excesses` then holds, for each row, how far
+    above its level it was at its last visit.
     """
 
-    cdef const double[::1] offsets, steps
+    cdef const double[::1] offsets, steps, caps
     cdef const int8_t[::1] groups
-    cdef double[::1] weights, point, levels
+    cdef double[::1] weights, point, levels, excesses
     cdef double penalty, worst
+    cdef bint has_caps
 
-    def __init__(self, offsets, groups, steps, double penalty, weights, point, levels):
+    def __init__(self, offsets, groups, steps, double penalty, weights, point, levels,
+                 caps=None, excesses=None):
         self.offsets, self.groups, self.steps, self.penalty = offsets, groups, steps, penalty
         self.weights, self.point, self.levels = weights, point, levels
+        self.caps, self.excesses, self.has_caps = caps, excesses, caps is not None
 
     def dense_sweep(self, const int64_t[::1] order, const double[:, ::1] A):
         """Visit these rows, and return the largest distance of one from where it should be."""
@@ -69,6 +74,9 @@ cdef class Descent:
         cdef int group = self.groups[row]
         cdef double excess = product + self.offsets[row] - (self.levels[group] if group >= 0 else 0)
         cdef double change = max(excess * self.steps[row], -self.weights[row])
+        if self.has_caps:
+            change = min(change, self.caps[row] - self.weights[row])
+            self.excesses[row] = excess
         if change != 0:
             self.worst = max(self.worst, fabs(excess))
             self.weights[row] += change

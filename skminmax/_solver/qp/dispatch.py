@@ -15,16 +15,17 @@ import scipy.sparse as sp
 
 from ..data.arrays import Array
 from ..data.memory import fits_in_memory
-from . import coordinate_descent, gram, highs, pivoting
+from . import capped_descent, coordinate_descent, gram, highs, pivoting
 from .interior import interior_work, least_interior_work, solve_by_interior
 from .least_distance import LeastDistance
 from .program import Interrupt, Outcome, Program, Solution
 from .rays import descent_ray, farkas_ray, violates
-from .work import Meter
+from .work import Meter, product_work
 
 GRAM_WIDTH = 64  # on shorter rows, orthogonal pivots cost no more
 DESCENT_ROWS = 400  # with fewer, a factor is cheap
 FACTOR_SPEED = 30  # products per second in a factorisation, over those in a sweep
+DESCENT_SWEEPS = 200  # products that descent with caps may take before its rival's work is counted
 MOST_GROUPS = 2  # that the methods on the dual can hold
 PIVOT_SHARE = 1.5  # of the interior-point method's work, that pivots may take first
 LIGHT_SHARE = 1e-6  # of an interior point's weights, which pivots start without
@@ -34,6 +35,17 @@ def solve_program(
     program: Program, weights: Array | None, interrupted: Interrupt, accuracy: float = 0.0
 ) -> Solution:
     """Solve `program`, starting near `weights` if given, to a relative `accuracy` or better."""
+    if accuracy > 0 and capped_descent.supports(program):
+        meter = Meter(DESCENT_SWEEPS * product_work(program.slopes), lambda: interior_work(program))
+        parts = program, weights, interrupted, accuracy, meter
+        solution = capped_descent.solve_by_capped_descent(*parts)
+        if (
+            solution.outcome is Outcome.SOLVED
+            or interrupted()
+            or math.isinf(interior_work(program))
+        ):
+            return solution
+        weights = solution.weights
     if (
         np.min(program.curvature) > 0
         and len(program.totals) <= MOST_GROUPS
