@@ -62,6 +62,7 @@ PROBLEMS = {
     "joint": (HardMarginSVM(multi_class="joint"), winners),
     "soft-joint": (HardMarginSVM(multi_class="joint"), noisy_winners),
     "chebyshev": (MaxLossRegressor(), target),
+    "tail": (MaxLossRegressor(tail=0.1), target),
     "targets": (MaxLossRegressor(alpha=0.1), two_targets),
     "squared": (MaxLossRegressor(loss="squared_error"), two_targets),
     "own-loss": (MaxLossRegressor(loss=LogCosh()), target),

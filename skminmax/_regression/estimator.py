@@ -21,11 +21,13 @@ from .._solver.data.arrays import Array
 from .inputs import (
     check_loss,
     check_oracle,
+    check_tail,
     model_constraints,
     read_scales,
     read_targets,
     scales_to_factors,
 )
+from .tails import TailTargets
 from .targets import Fit, Targets, Task
 
 
@@ -46,6 +48,10 @@ class MaxLossRegressor(MultiOutputMixin, RegressorMixin, MinMaxEstimator):
         ``value(y, prediction)`` and ``derivative(y, prediction)``, which work entry by entry on
         1-D arrays. It fits each target by itself. Unless `alpha` is positive, it has to rise on
         both sides of its minimum.
+    tail : float in [0, 1], default=0.0
+        Above 0, the mean of the largest such fraction of the losses (their CVaR) takes the place of
+        the largest loss. At 1, that is least absolute deviations or least squares. It needs a
+        built-in loss and the exact oracle.
     alpha : float, default=0.0
         The weight of the penalty. The intercept is not penalised.
     fit_intercept : bool, default=True
@@ -71,12 +77,18 @@ class MaxLossRegressor(MultiOutputMixin, RegressorMixin, MinMaxEstimator):
     max_loss_ : float
         The largest training loss. Where each target is a problem of its own, this and the
         attributes from `gap_` to `n_passes_` have an entry per target.
+    tail_loss_ : float
+        The mean of the largest fraction `tail` of the training losses, or at 0 the largest.
+    threshold_ : float
+        The least training loss that at most the fraction `tail` of the sample weight exceeds.
     support_ : ndarray of shape (n_support,)
         The indices of the samples that pin the fit down. A perfect fit needs none.
     dual_coef_ : ndarray of shape (n_support,) or (n_targets, n_support)
         Their weights, with a row for each problem if there are several. Unless the fit is
         perfect, the absolute values sum to 1. For the absolute error they are signed like
-        ``y - prediction``, and otherwise they are not negative.
+        ``y - prediction``, and otherwise they are not negative. With `tail`, none exceeds the
+        sample's share of the weight divided by `tail`, and the absolute values may sum to less.
+        From Dask, a support of more than a million samples is left empty, with a warning.
     constraint_dual_ : ndarray of shape (n_constraints,) or (n_targets, n_constraints)
         The Lagrange multiplier of each row of `constraints`: positive at the upper side, and
         negative at the lower one.
@@ -96,6 +108,7 @@ class MaxLossRegressor(MultiOutputMixin, RegressorMixin, MinMaxEstimator):
         self,
         *,
         loss: Any = "absolute_error",
+        tail: float = 0.0,
         alpha: float = 0.0,
         fit_intercept: bool = True,
         positive: bool = False,
@@ -112,6 +125,7 @@ class MaxLossRegressor(MultiOutputMixin, RegressorMixin, MinMaxEstimator):
         verbose: int = 0,
     ) -> None:
         self.loss = loss
+        self.tail = tail
         self.alpha = alpha
         self.fit_intercept = fit_intercept
         self.positive = positive
@@ -137,7 +151,8 @@ class MaxLossRegressor(MultiOutputMixin, RegressorMixin, MinMaxEstimator):
         y : array-like of shape (n_samples,) or (n_samples, n_targets)
             The targets.
         sample_weight : array-like of shape (n_samples,), default=None
-            A weight of 0 drops the sample. All positive weights are alike.
+            A weight of 0 drops the sample. All positive weights are alike, unless there is a
+            `tail`: then a sample counts as often as its weight says.
         residual_scale : array-like of shape (n_samples,), default=None
             Positive numbers that the residuals are divided by: each sample's tolerance.
             ``abs(y)`` gives the relative error. Not for a loss object.
@@ -150,6 +165,7 @@ class MaxLossRegressor(MultiOutputMixin, RegressorMixin, MinMaxEstimator):
         with self._fitting(X, y, sample_weight) as watch:
             settings = watch.settings
             check_loss(self.loss, residual_scale)
+            tail = check_tail(self.tail, self.loss, settings)
             alpha = check_number("alpha", self.alpha, 0, closed="left")
             fit_intercept = check_flag("fit_intercept", self.fit_intercept)
             positive = check_flag("positive", self.positive)
@@ -172,7 +188,8 @@ class MaxLossRegressor(MultiOutputMixin, RegressorMixin, MinMaxEstimator):
             n_targets = 1 if y.ndim == 1 else y.shape[1]
             n_problems = 1 if task.has_loss("squared_error") else n_targets
             watch.begin(n_problems, partial(_snapshot, y.ndim))
-            targets, fits = Targets(rows, task, n_targets, settings), []
+            parts, fits = (rows, task, n_targets, settings), []
+            targets = TailTargets(*parts, tail) if tail else Targets(*parts)
             for target in range(n_problems):
                 with watch.problem(target, f"target {target}") as watched:
                     fits.append(targets.fit(target, watched))
@@ -182,6 +199,8 @@ class MaxLossRegressor(MultiOutputMixin, RegressorMixin, MinMaxEstimator):
             self.support_, dual_coef = tabulate([fit.certificate for fit in fits])
             self.dual_coef_ = dual_coef[0] if len(fits) == 1 else dual_coef
             self.max_loss_ = one_or_each([fit.max_loss for fit in fits])
+            tails = [fit.tail or (fit.max_loss, fit.max_loss) for fit in fits]
+            self.tail_loss_, self.threshold_ = map(one_or_each, zip(*tails, strict=True))
             self._report(table, [fit.result for fit in fits], settings)
         return self
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._common.constraints import read_constraints
 from .._common.inputs import as_column, as_targets
+from .._common.parameters import check_number
 from .._solver import Settings
 from .._solver.constraints import Constraints
 from .._solver.data import Side
@@ -37,6 +38,17 @@ def check_oracle(constraints: Constraints, settings: Settings) -> None:
         raise ValueError(
             "The stochastic oracle cannot hold positive, bounds or constraints. Use oracle='exact'."
         )
+
+
+def check_tail(tail: Any, loss: Any, settings: Settings) -> float:
+    fraction = check_number("tail", tail, 0, 1, closed="both")
+    if fraction and not isinstance(loss, str):
+        raise ValueError(
+            "tail needs loss='absolute_error' or 'squared_error'. Use tail=0 with a loss object."
+        )
+    if fraction and settings.stochastic:
+        raise ValueError("The stochastic oracle cannot fit a tail. Use oracle='exact', or tail=0.")
+    return fraction
 
 
 def check_loss(loss: Any, residual_scale: Any) -> None:
@@ -70,4 +82,5 @@ def scales_to_factors(side: Side) -> tuple[None, Side]:
     scales = side["scale"]
     if not (scales > 1e-300).all():
         raise ValueError("residual_scale must be positive for every sample of positive weight.")
-    return None, {"target": side["target"], "factor": 1 / scales}
+    others = {name: values for name, values in side.items() if name != "scale"}
+    return None, {**others, "factor": 1 / scales}

@@ -37,13 +37,17 @@ class Task:
 
 
 class Fit(NamedTuple):
-    """One solved problem. Each row of `models` holds coefficients and then an intercept."""
+    """One solved problem. Each row of `models` holds coefficients and then an intercept.
+
+    `tail` is the mean of the tail of the losses and its threshold, if that is what was minimised.
+    """
 
     models: Array
     max_loss: float
     certificate: Certificate
     multipliers: Multipliers | None
     result: Result
+    tail: tuple[float, float] | None = None
 
 
 class Targets:

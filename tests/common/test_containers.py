@@ -46,6 +46,7 @@ ESTIMATORS = {
     "joint": (HardMarginSVM(multi_class="joint", C=0.01), THIRDS),
     "chebyshev": (MaxLossRegressor(), NOISE),
     "squared": (MaxLossRegressor(loss="squared_error", alpha=1.0), np.c_[NOISE, THIRDS]),
+    "tail": (MaxLossRegressor(tail=0.3), NOISE),
     "own-loss": (MaxLossRegressor(loss=LogCosh(), alpha=1.0), THIRDS),
 }
 METHODS = ("predict", "decision_function", "score_samples")
@@ -91,6 +92,7 @@ ON_VECTOR = {
     "labels": (lambda y: outputs("pairs", WHOLE, y), THIRDS),
     "two-labels": (lambda y: outputs("margin", WHOLE, y), SIDES),
     "targets": (lambda y: outputs("chebyshev", WHOLE, y), NOISE),
+    "tail": (MaxLossRegressor(tail=0.3), NOISE),
     "own-loss": (lambda y: outputs("own-loss", WHOLE, y), THIRDS),
     "residual_scale": (lambda s: outputs("chebyshev", WHOLE, residual_scale=s), WEIGHTS + 1),
     **{

@@ -137,6 +137,7 @@ BAD_VALUES = {
     "n_jobs": [0, "all"],
     "contamination": [-0.1, 0.6, np.nan],
     "loss": ["huber", None],
+    "tail": [-0.1, 1.5, np.nan, "worst"],
     "alpha": [-1, np.nan],
     "positive": ["yes", None],
     "bounds": [1.0, (0, 1, 2)],

@@ -13,7 +13,7 @@ import numpy as np
 
 from .arrays import Array
 from .block import Block
-from .rows import Rows, add_parts
+from .rows import Rows
 
 BIN_BITS = 12
 SENT_VALUES = 2**13  # the most that a pass brings from rows that are not in memory
@@ -26,11 +26,13 @@ class Quantile(NamedTuple):
     """The least of the values that leaves at most some weight above it.
 
     `above` is the weight that it does leave, and `excess` the weighted sum of the distances up.
+    `largest` is the largest value of all.
     """
 
     level: float
     above: float
     excess: float
+    largest: float
 
 
 class _Window(NamedTuple):
@@ -42,6 +44,7 @@ class _Window(NamedTuple):
     histogram: Array
     least: float
     most: float
+    largest: float
     members: Array | None
 
 
@@ -54,7 +57,8 @@ def quantile_of(values: Array, weights: Array, mass: float) -> Quantile:
     level = float(values[order[np.count_nonzero(np.cumsum(weights[order[:-1]]) <= mass)]])
     above = values > level
     weights = weights[above]
-    return Quantile(level, float(weights.sum()), float((weights * (values[above] - level)).sum()))
+    excess = float((weights * (values[above] - level)).sum())
+    return Quantile(level, float(weights.sum()), excess, float(values[order[0]]))
 
 
 def find_quantile(rows: Rows, score: Weighted, mass: float, low: float, high: float) -> Quantile:
@@ -72,11 +76,12 @@ def find_quantile(rows: Rows, score: Weighted, mass: float, low: float, high: fl
             first, last = _bin_with(found.histogram, room, low, high)
             low, high = max(first, found.least), min(last, found.most)
         else:
-            inner = Quantile(found.most, 0.0, 0.0)
+            inner = Quantile(found.most, 0.0, 0.0, found.most)
             if found.members is not None:
                 inner = quantile_of(found.members[0], found.members[1], room)
             excess = found.excess + found.above * (high - inner.level) if found.above else 0.0
-            return Quantile(inner.level, found.above + inner.above, excess + inner.excess)
+            above = found.above + inner.above
+            return Quantile(inner.level, above, excess + inner.excess, found.largest)
         slack *= 1.05  # so that no rounding in the sums can hold up the search
 
 
@@ -84,7 +89,7 @@ def _window(score: Weighted, low: float, high: float, limit: float, block: Block
     values, weights = score(block)
     kept = np.flatnonzero(values >= low)
     below, values, weights = len(values) - len(kept), values[kept], weights[kept]
-    over = values > high
+    over, largest = values > high, float(values.max(initial=-math.inf))
     above, excess = weights[over].sum(), (weights[over] * (values[over] - high)).sum()
     values, weights = values[~over], weights[~over]
     histogram = weights.sum(keepdims=True)
@@ -94,7 +99,7 @@ def _window(score: Weighted, low: float, high: float, limit: float, block: Block
         histogram = np.bincount(bins.astype(np.intp), weights, 2**BIN_BITS)
     least, most = float(values.min(initial=math.inf)), float(values.max(initial=-math.inf))
     members = np.array([values, weights]) if len(values) <= limit else None
-    return _Window(float(above), float(excess), below, histogram, least, most, members)
+    return _Window(float(above), float(excess), below, histogram, least, most, largest, members)
 
 
 def _merge(limit: float, first: _Window, second: _Window) -> _Window:
@@ -102,8 +107,16 @@ def _merge(limit: float, first: _Window, second: _Window) -> _Window:
     if first.members is not None and second.members is not None:
         fit = first.members.shape[1] + second.members.shape[1] <= limit
         members = np.hstack([first.members, second.members]) if fit else None
-    extremes = min(first.least, second.least), max(first.most, second.most)
-    return _Window(*add_parts(first[:4], second[:4]), *extremes, members)  # type: ignore
+    return _Window(
+        first.above + second.above,
+        first.excess + second.excess,
+        first.below + second.below,
+        first.histogram + second.histogram,
+        min(first.least, second.least),
+        max(first.most, second.most),
+        max(first.largest, second.largest),
+        members,
+    )
 
 
 def _ranks(values: Array) -> Array:

@@ -1,6 +1,7 @@
 """The functions under a sum of hinges, and sums of their derivatives over a block of rows."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -10,6 +11,7 @@ import scipy.sparse as sp
 from .arrays import Array, Matrix, gram, scale_rows, to_dense
 from .block import Block
 from .frame import Frame
+from .polling import poll
 
 RUN_ENTRIES = 2**20  # of gradients that are held at once
 
@@ -123,12 +125,19 @@ class Terms(ABC):
             others = np.vstack([factors, others]) if self.intercept else others
             return part.moments(self.frame.shift, factors * self.frame.unit, others.T)
         # A Gram matrix of raw columns would square their condition, which the basis removes.
-        total, size = np.zeros((len(x) + 1, len(x) + 1)), max(RUN_ENTRIES // len(x), len(x))
-        for first in range(0, len(part), size):
-            run = np.arange(first, min(first + size, len(part)))
+        total = np.zeros((len(x) + 1, len(x) + 1))
+        for run in self.runs(len(part), len(x)):
             slopes = scale_rows(self.slopes(x, part.select(run)), roots[run])
             total += to_dense(gram(_side_by_side([slopes, others.T[run]])))
         return total
+
+    @staticmethod
+    def runs(count: int, width: int) -> Iterator[Array]:
+        """The positions of so many terms, in runs whose gradients take little memory."""
+        size = max(RUN_ENTRIES // width, width)
+        for first in range(0, count, size):
+            poll()
+            yield np.arange(first, min(first + size, count))
 
 
 def _side_by_side(matrices: list[Matrix]) -> Matrix:

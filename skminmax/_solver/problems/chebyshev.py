@@ -19,14 +19,13 @@ from ..data import Block, Rows, find_worst
 from ..data.arrays import Array, norm
 from ..data.basis import column_norms
 from ..data.extended import extended_products
-from ..data.factors import qr, solve_triangle
 from ..data.whitening import Whitening
 from ..domain import Ball
 from ..protocols import LinearForm, Tied
 from ..tolerances import EPSILON, ROUNDING_SLACK
 from .residuals import LargestResidual, predicted_losses, row_factors
+from .whitened import coordinates_of, least_near, least_on_ball
 
-MULTIPLIERS = 4.0 ** np.arange(-36, 5)  # that are tried for the ball, around their natural size
 # The best model that float64 can evaluate has a rounding of some share of its loss. A penalty on
 # the square of the rounding leads there if its weight is one over that share, so several are tried.
 DAMPINGS = (1e1, 3e2, 1e4, 1e6)
@@ -74,21 +73,14 @@ class Chebyshev(LargestResidual):
         return Ball(first.x, self._reach(first) + norm(first.x - self._center))
 
     def coordinates(self, point: Array) -> Array | None:
-        basis = self.whitening.basis
-        if point.shape != (len(basis),) or not basis.any():
-            return None
-        # Predictions count, and so each coefficient does by the size of its column.
-        sizes = np.append(self.whitening.deviations, 1.0)
-        sizes = np.where(sizes > EPSILON * np.append(self.whitening.sizes, 0.0), sizes, 1.0)
-        Q, R, _ = qr(basis * sizes[:, None])
-        wanted = self.whitening.in_frame(point, self._target) * sizes
-        return solve_triangle(R, Q.T @ wanted[:, None])[:, 0] if np.diag(R).all() else None
+        return coordinates_of(self.whitening, point, self._target)
 
     def certify(self, combination: Combination, incumbent: Incumbent | None) -> DualBound | None:
         incumbent = incumbent or self.first_incumbent
         reach, noise = self._reach(incumbent), self.whitening.noise
-        if self._constraints is None:
-            bound = self._least_on_ball(combination, reach)
+        linear, gains = (combination.slope, combination.offset), self.whitening.gains
+        if self._constraints is None or gains is None:
+            bound = least_on_ball(*linear, self._true_curvature, self._center, reach)
             # The minimiser is in the ball, and its penalty is at most the incumbent's value.
             with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
                 limits = np.sqrt(2 * incumbent.value * self._unit / self._true_curvature)
@@ -96,7 +88,8 @@ class Chebyshev(LargestResidual):
             rounding = noise @ np.where(free, np.abs(self._center), limits)
             rounding += norm(noise[free]) * reach
         else:
-            bound = self._least_near(combination, incumbent.x, 2 * reach)
+            mass = combination.weights.sum()
+            bound = least_near(*linear, self.curvature, incumbent.x, 2 * reach, gains, mass)
             rounding = noise @ np.abs(incumbent.x) + ROUNDING_SLACK * EPSILON * reach
         if not math.isfinite(bound):
             return None
@@ -150,38 +143,6 @@ class Chebyshev(LargestResidual):
         """How far the minimiser can be from the least-squares fit."""
         value = incumbent.value + incumbent.output_rounding
         return self.whitening.reach(value * self._unit, self._target)
-
-    def _least_on_ball(self, combination: Combination, reach: float) -> float:
-        """A bound on the combination plus the penalty, within `reach` of the least-squares fit."""
-        slope, offset = combination.slope, combination.offset
-        center, curvature = self._center, self._true_curvature
-        if reach == 0:
-            return offset + slope @ center + curvature @ center**2 / 2
-        if not self._alpha:
-            return offset + slope @ center - norm(slope) * reach
-        # For any multiplier of the ball's constraint, the Lagrangian's minimum is a bound.
-        multipliers = (norm(slope) + EPSILON) / reach * MULTIPLIERS
-        x = (multipliers[:, None] * center - slope) / (multipliers[:, None] + curvature)
-        excess = ((x - center) ** 2).sum(axis=1) - reach**2
-        return offset + (x @ slope + x**2 @ curvature / 2 + multipliers * excess / 2).max()
-
-    def _least_near(self, combination: Combination, x: Array, distance: float) -> float:
-        """The same bound, on the models whose predictions are within `distance` of those of `x`.
-
-        Nothing but the penalty holds the null space, where the slope must otherwise be rounding.
-        """
-        gains, curvature = self.whitening.gains, self.curvature
-        assert gains is not None
-        value = combination.offset + combination.slope @ x + curvature @ x**2 / 2
-        rounding = ROUNDING_SLACK * EPSILON * combination.weights.sum()
-        slope = np.abs(combination.slope + curvature * x)
-        slope = np.where((slope <= rounding) & (gains < 1 / 2), 0.0, slope)
-        held = slope * gains < 2 * curvature * distance
-        free = ~held & (slope > 0)
-        if not gains[free].all():
-            return -math.inf
-        drop = slope[held] ** 2 @ (1 / curvature[held]) / 2
-        return value - drop - norm(slope[free] / gains[free]) * distance
 
 
 class _ExactLosses:

@@ -53,7 +53,7 @@ class HingeMargin(Capped):
     """
 
     def __init__(self, rows: Rows, fit_intercept: bool, C: float) -> None:
-        self.rows, self.sample, _, heaviest = with_unit_weights(rows)
+        self.rows, self.sample, *_, heaviest = with_unit_weights(rows)
         # The function is the objective over this cost, so that no cap is above 1.
         self._cost = cost = C * heaviest
         if not COSTS[0] <= cost <= COSTS[1]:

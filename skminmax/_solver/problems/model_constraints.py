@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ..constraints import Constraints, Multipliers
+from ..constraints import Constraints, Halfspaces, Multipliers
 from ..cuts import Cuts
 from ..data.arrays import Array, Matrix, scale_rows, squared_norms, stack_rows
 from ..data.coordinates import Coordinates
@@ -62,6 +62,16 @@ class ModelConstraints:
         keys = 2 * numbers + is_lower[numbers]
         equalities = self._lower[numbers] == self._upper[numbers]
         return self._cuts(np.union1d(keys, keys[equalities] ^ 1))[0]
+
+    def halfspaces(self) -> Halfspaces:
+        """All the cuts, with their keys as `owners`. An equality counts as its upper side."""
+        equal = self._lower == self._upper
+        sides = np.column_stack([np.isfinite(self._upper), np.isfinite(self._lower) & ~equal])
+        keys = np.flatnonzero(sides)
+        cuts = self._cuts(keys)[0]
+        return Halfspaces(
+            cuts.slopes, cuts.offsets, equal[keys // 2], cuts.keys, 1.0 - keys % 2 * 2
+        )
 
     def multipliers(self, keys: Array, weights: Array) -> Multipliers:
         """These weights on cuts, as weights on the user's constraints."""

@@ -45,7 +45,7 @@ class SoftBall(TailMean):
     """
 
     def __init__(self, rows: Rows, fraction: float) -> None:
-        self.rows, self.sample, total, _ = with_unit_weights(rows)
+        self.rows, self.sample, total, *_ = with_unit_weights(rows)
         sample, d = self.sample, rows.n_features
         self.frame = frame = find_frame(self.rows, sample)
         mean = sample.combine(np.full(len(sample), 1 / len(sample)), frame.shift)
@@ -85,9 +85,9 @@ class SoftBall(TailMean):
     def evaluate(self, x: Array) -> Incumbent:
         center, square = self.frame.shift + x[:-1] / self.frame.unit, float((x[:-1] ** 2).sum())
         score = partial(_squared_distances, center, self.frame.unit)
-        mean, level = self.tail_of(score, 2 * x[-1] + square)
+        level, _, excess, _ = self.tail_of(score, 2 * x[-1] + square)
         x = np.append(x[:-1], (level - square) / 2)
-        return self._incumbent(x, center, math.sqrt(mean), math.sqrt(level))
+        return self._incumbent(x, center, math.sqrt(level + excess / self.mass), math.sqrt(level))
 
     def certify(self, tangent: Tangent, incumbent: Incumbent | None) -> DualBound:
         slope, unit = tangent.slope, self.frame.unit

@@ -5,19 +5,19 @@ import operator
 from abc import abstractmethod
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ..bounds import Incumbent
 from ..data import Block, Rows, Side
 from ..data.arrays import Array
-from ..data.band import finite_values
-from ..data.tail import Weighted, find_quantile, weights_of
-from ..data.terms import Terms
+from ..data.tail import Quantile, Weighted, find_quantile, weights_of
 from ..protocols import Capped
 
 SAMPLED_ROWS = 512  # enough to place a quantile of a few percent
-NEIGHBOURS = 4  # of a sample's values on each side, between which a quantile is sought first
+LIGHTEST = 1e-300  # weight, so that none underflows to 0
+NEIGHBOURS = 8  # of a sample's values on each side, between which a quantile is sought first
 
 
 class TailMean(Capped):
@@ -39,42 +39,51 @@ class TailMean(Capped):
         # Any threshold gives an upper bound on the mean, and the quantile gives the least.
         return self.at_level(x, value - float((self.curvature * x * x).sum()) / 2, float(x[-1]))
 
-    def evaluate(self, x: Array) -> Incumbent:
-        return self.at_level(x, *self.tail_of(partial(_largest_terms, self.terms, x), x[-1]))
-
-    def tail_of(self, score: Weighted, guess: float) -> tuple[float, float]:
-        """The mean of the tail of some values, and their quantile, which may be near `guess`."""
+    def tail_of(self, score: Weighted, guess: float) -> Quantile:
+        """The quantile of some values at which their tail starts. A `guess` of 0 is none."""
         values = np.r_[-math.inf, np.sort(score(self.sample)[0]), math.inf]
-        at = np.searchsorted(values, guess) + np.array([-NEIGHBOURS, NEIGHBOURS])
-        low, high = values.take(at, mode="clip").tolist()
-        found = find_quantile(self.rows, score, self.mass, low, high)
-        return found.level + found.excess / self.mass, found.level
+        at = np.searchsorted(values, guess) if guess else len(values) * (1 - self._share)
+        low, high = values.take([int(at) - NEIGHBOURS, int(at) + NEIGHBOURS], mode="clip").tolist()
+        return find_quantile(self.rows, score, self.mass, low, high)
+
+    @property
+    def _share(self) -> float:
+        return self.mass / (weights_of(self.sample).mean() * self.rows.n_rows)
 
 
-def with_unit_weights(rows: Rows) -> tuple[Rows, Block, float, float]:
-    """The rows with weights of at most 1, a sample of them, the weights' sum, and their divisor."""
+class WeightedRows(NamedTuple):
+    """Rows whose weights were divided by the `heaviest`, with their sum and the least of them."""
+
+    rows: Rows
+    sample: Block
+    total: float
+    lightest: float
+    heaviest: float
+
+
+def with_unit_weights(rows: Rows) -> WeightedRows:
     sample = rows.sample(SAMPLED_ROWS)
     if "weight" not in sample.side:
-        return rows, sample, float(rows.n_rows), 1.0
-    heaviest = rows.reduce_side(_heaviest, max)
+        return WeightedRows(rows, sample, float(rows.n_rows), 1.0, 1.0)
+    lightest, heaviest = rows.reduce_side(_extreme_weights, _wider)
     scaled = rows.derive(partial(_scaled_weights, heaviest))
     scaled.rows_read = rows.rows_read
     sample = replace(sample, side=_scaled_weights(heaviest, sample.side)[1])
-    return scaled, sample, scaled.reduce_side(_total, operator.add), heaviest
+    total = scaled.reduce_side(_total, operator.add)
+    return WeightedRows(scaled, sample, total, max(lightest / heaviest, LIGHTEST), heaviest)
 
 
-def _largest_terms(terms: Terms, x: Array, block: Block) -> tuple[Array, Array]:
-    values = finite_values(terms, np.append(x[:-1], 0.0), block)
-    return values.reshape(terms.sides, -1).max(axis=0), weights_of(block)
+def _extreme_weights(block: Block) -> tuple[float, float]:
+    return float(block.side["weight"].min()), float(block.side["weight"].max())
 
 
-def _heaviest(block: Block) -> float:
-    return float(weights_of(block).max())
+def _wider(first: tuple[float, float], second: tuple[float, float]) -> tuple[float, float]:
+    return min(first[0], second[0]), max(first[1], second[1])
 
 
 def _total(block: Block) -> float:
-    return float(weights_of(block).sum())
+    return float(block.side["weight"].sum())
 
 
 def _scaled_weights(heaviest: float, side: Side) -> tuple[None, Side]:
-    return None, {**side, "weight": np.maximum(side["weight"] / heaviest, 1e-300)}
+    return None, {**side, "weight": np.maximum(side["weight"] / heaviest, LIGHTEST)}

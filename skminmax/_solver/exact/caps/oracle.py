@@ -11,6 +11,8 @@ Given `r`, one stage with momentum and balls of that fixed radius comes first.
 import math
 from collections.abc import Iterator
 
+import numpy as np
+
 from ...budget import Budget
 from ...data.arrays import Array
 from ...data.band import Band
@@ -20,10 +22,11 @@ from ...protocols import Capped
 from ...settings import State
 from .programs import Programs
 from .search import Search
-from .smoothing import Smoothing
+from .smoothing import CENTRAL, Smoothing
 from .ties import break_ties
 
-FIRST_WIDTH = 2.0  # times the terms' spread, so that most of the upper ones are in the band
+# Times the terms' spread, without and with a threshold. That would rise out of a wider band.
+FIRST_WIDTH = {False: 2.0, True: 0.5}
 WARM_WIDTH = 1 / 8  # of that, after a warm start
 NARROWING = 4.0  # for each call; by more, one step of Newton's method seldom suffices
 NARROWEST = 1e-11  # of the spread: rounding then blurs the smoothed dual weights
@@ -31,9 +34,12 @@ EXACT_WIDTH = 1.5  # of the smoothed band, which leaves few terms outside that c
 # An exact solve pays once the band has no more terms than this, or than this for each unknown,
 # or costs as much as a pass: with this many for each row and unknown, up to a limit.
 FEWEST_TERMS, TERMS_PER_UNKNOWN, TERMS_PER_PASS, MOST_TERMS = 256, 1.5, 0.25, 2048
-TIED_SHARE, TIED_WIDTH = 0.7, 1e-2  # a band keeps that share as it narrows below this width
+TIED, TIED_CENTRAL = 0.7, 1e-3  # a band that keeps this share as it narrows is centred so well
+THINNING, FEWEST_SAMPLED = 16, 2048  # rows for each one in a sample, and its least size
+PIVOTED_TERMS = 8192  # pivots solve a ball of so many points sooner than smoothing narrows it
 TIED_ENTRIES = 2**19  # up to so many, a band of ties is solved exactly all the same
 LARGEST_HESSIAN = {False: 2048, True: 1024}  # unknowns, for dense and for sparse rows
+LONG_ROW, SPARSE_SHARE = 32, 0.25  # entries; a Hessian costs their square for each sparse row
 POLISHING_CALLS = 6
 CALLS_WITH_MOMENTUM = 48  # over the growth: the most that the paper's potential could pay for
 
@@ -46,7 +52,7 @@ class BandOracle(Oracle):
         self._start = start
         self._smoothing: Smoothing | None = None
         self._programs: Programs | None = None
-        self._last_size = math.inf  # of the band before it last narrowed
+        self._stagnant_calls = 0  # in a row, in which the band narrowed and lost few terms
         self._is_central: bool | None = None  # None until a call without momentum has tried
         self._calls_with_momentum = 0.0
 
@@ -57,9 +63,9 @@ class BandOracle(Oracle):
         d = search.n_free
         affordable = min(TERMS_PER_PASS * problem.rows.n_rows / d, MOST_TERMS)
         self._few = max(FEWEST_TERMS, TERMS_PER_UNKNOWN * d, affordable)
-        self._is_wide = d > LARGEST_HESSIAN[problem.sample.sparse] and not problem.terms.curved
+        self._is_wide = _is_wide(problem, d)
         if r is not None and not self._is_wide and not self._bounds.is_zero:
-            reach, growth = FIRST_WIDTH * search.spread, r ** (2 / 3)
+            reach, growth = self._first_width, r ** (2 / 3)
             self._smoothing = Smoothing(search, search.start, r * reach)
             self._calls_with_momentum = CALLS_WITH_MOMENTUM / growth
             yield Stage(search.start, r * reach, reach / (self._smoothing.mass or 1.0), growth)
@@ -89,7 +95,7 @@ class BandOracle(Oracle):
             if self.is_exhausted or bounds.is_zero or budget.interrupted():
                 break
             self._programs = self._programs or self._first_programs()
-            if self._programs is None:
+            if self._programs is None or self._programs.is_large:
                 break
             self.is_exhausted = not self._programs.improve()
         if self._programs is not None and bounds.at_rounding_level and not bounds.is_zero:
@@ -117,28 +123,49 @@ class BandOracle(Oracle):
 
     def _narrow(self) -> None:
         """Minimise the smoothed function on the first band, or on the next."""
-        search, smoothing = self._search, self._smoothing
-        first_width = FIRST_WIDTH * search.spread
+        smoothing, first_width = self._smoothing, self._first_width
         if smoothing is None:
-            width = first_width * (WARM_WIDTH if search.is_warm else 1.0)
-            self._smoothing = smoothing = Smoothing(search, search.start, width)
+            self._smoothing = smoothing = Smoothing(self._search, *self._first_band())
         elif self._is_central is not None:
-            factor = NARROWING**2 if self._is_tied(smoothing) else NARROWING
-            self._last_size = smoothing.found.size
-            smoothing.narrow(factor)
-        is_first, self._is_central = self._is_central is None, smoothing.center()
+            size = smoothing.found.size
+            smoothing.narrow(NARROWING**2 if self._is_tied else NARROWING)
+            self._stagnant_calls = (self._stagnant_calls + 1) * (smoothing.found.size > TIED * size)
+        # Terms that tie fill the band at any width, and a rough step would throw them all out.
+        share = TIED_CENTRAL if self._stagnant_calls else CENTRAL
+        is_first, self._is_central = self._is_central is None, smoothing.center(share)
         if is_first and not self._is_central and smoothing.width < first_width:
             # The start was too far off for so narrow a band.
             smoothing.move_to(smoothing.x, first_width)
             self._is_central = None
-        elif self._is_tied(smoothing) and not self._is_affordable(smoothing):
+        elif self._is_tied and not self._is_affordable(smoothing):
             # If the whole band ties, its weights are optimal, and so is the point at width 0.
             smoothing.center(0.0)
-            search.offer(self._problem.evaluate(smoothing.predicted(0.0)))
+            self._search.offer(self._problem.evaluate(smoothing.predicted(0.0)))
 
-    def _is_tied(self, smoothing: Smoothing) -> bool:
-        is_narrow = smoothing.width < TIED_WIDTH * self._search.spread
-        return is_narrow and smoothing.found.size > TIED_SHARE * self._last_size
+    def _first_band(self) -> tuple[Array, float]:
+        """The first point and width. Wide bands are narrowed on a sample, if rows are at hand."""
+        search, width = self._search, self._first_width
+        if search.is_warm:
+            return search.start, WARM_WIDTH * width
+        count = search.rows.n_rows // THINNING
+        if count < max(FEWEST_SAMPLED, 16 * search.n_free) or search.rows.in_memory() is None:
+            return search.start, width
+        smoothing = Smoothing(search.thinned(count), search.start, width)
+        # At about this size, the band is as wide as the error that sampling leaves in a term.
+        size = NARROWING * math.sqrt(search.n_free * count)
+        while smoothing.center() and size < (before := smoothing.found.size):
+            smoothing.narrow(NARROWING)
+            if smoothing.found.size > TIED * before and smoothing.width < width / NARROWING**2:
+                break
+        return smoothing.x, smoothing.width
+
+    @property
+    def _first_width(self) -> float:
+        return FIRST_WIDTH[self._problem.terms.threshold] * self._search.spread
+
+    @property
+    def _is_tied(self) -> bool:
+        return self._stagnant_calls >= 2
 
     def _is_affordable(self, smoothing: Smoothing) -> bool:
         return smoothing.found.size * self._search.n_free <= TIED_ENTRIES
@@ -147,9 +174,17 @@ class BandOracle(Oracle):
         """The exact phase, if the band is small by now or smoothing cannot serve."""
         search, smoothing = self._search, self._smoothing
         if smoothing is None:
-            if not self._is_wide and (search.n_terms > self._few or search.terms.curved):
+            is_ball = search.terms.threshold and search.problem.curvature[:-1].all()
+            if search.terms.curved:
+                # Without a threshold, squares are never below their kink.
+                no_band = Band(search.start, 0.0)
+                return None if search.terms.threshold else Programs(search, no_band, 1.0)
+            if self._is_wide or (is_ball and search.n_terms <= PIVOTED_TERMS):
+                width = search.width_for(max(2 * FEWEST_TERMS, search.n_terms / 8))
+            elif search.n_terms <= self._few:
+                width = math.inf
+            else:
                 return None
-            width = search.width_for(2 * FEWEST_TERMS) if self._is_wide else math.inf
             return Programs(search, Band(search.start, width), 1.0, room=math.inf)
         is_solved = self._bounds.status() is not None
         if self._is_central is None and not is_solved:
@@ -157,14 +192,21 @@ class BandOracle(Oracle):
         is_stuck = smoothing.width < NARROWEST * search.spread or not self._is_central
         if not (
             smoothing.found.size <= self._few
-            or (self._is_affordable(smoothing) and (is_solved or self._is_tied(smoothing)))
+            or (self._is_affordable(smoothing) and (is_solved or self._is_tied))
             or (is_stuck and not is_solved)
         ):
             return None
         return Programs(search, Band(smoothing.x, EXACT_WIDTH * smoothing.width), smoothing.mass)
 
     def _settle(self) -> None:
-        bounds = self._bounds
         with polling(None):  # the user's attributes come from these passes
-            settled = self._problem.settle(bounds.best)
-        bounds.offer(settled, 4 * (settled.rounding + settled.output_rounding + bounds.rounding))
+            self._bounds.offer(self._problem.settle(self._bounds.best), math.inf)
+
+
+def _is_wide(problem: Capped, d: int) -> bool:
+    """Whether to do without Newton's method, since its Hessian would cost more than it saves."""
+    sample = problem.sample
+    if problem.terms.curved or not sample.sparse or isinstance(problem.terms.basis, np.ndarray):
+        return d > LARGEST_HESSIAN[False] and not problem.terms.curved
+    is_text = LONG_ROW <= sample.matrix().nnz / len(sample) <= SPARSE_SHARE * d
+    return d > LARGEST_HESSIAN[True] or (is_text and problem.rows.in_memory() is not None)

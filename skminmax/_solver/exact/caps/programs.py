@@ -24,6 +24,8 @@ MASS_SLACK = 1e-9  # the room that they need for that
 # A step that the band may not bound is damped by this share of the hinges' average curvature.
 DAMPING, DAMPING_FACTOR = 0.03, 30.0
 LEAST_DAMPING, MOST_DAMPING = 1e-12, 1e6
+SMALL_FACTOR = 400  # rows and columns
+ROUGHEST = 1e-3  # the accuracy of a solve, whatever `eps` is
 PATIENCE = {False: 4, True: 16}  # calls without strays in which the gap must halve; SQP needs more
 
 
@@ -44,6 +46,7 @@ class Programs:
         self._listed: tuple[Array, Array] | None = None  # keys and their weights
         self.multipliers: Array | None = None
         self._idle_calls, self._gap, self._length = 0, math.inf, math.inf
+        self._accuracy = min(search.budget.eps, ROUGHEST) / 4
         self._gather_enough()
         # The band can bound one free variable, such as an intercept, by its weights alone.
         n_flat = np.count_nonzero(search.problem.curvature[: search.n_free] == 0)
@@ -58,7 +61,7 @@ class Programs:
         x, is_exact = self._solve()
         if x is None:
             return self._retreat()
-        if is_exact and self._is_linear and bounds.at_rounding_level:
+        if self._is_linear and self._damping == 0 and bounds.at_rounding_level:
             return False  # the last point was optimal, and only its weights were not
         limit = max(self._room, GROWTH * len(self.members) + FEW_STRAYS)
         found = gather(search.rows, terms, self.band, x, limit)
@@ -77,8 +80,10 @@ class Programs:
             factor = 1 / DAMPING_FACTOR if self._center is x else DAMPING_FACTOR**2
             self._damping = min(max(self._damping * factor, LEAST_DAMPING), MOST_DAMPING)
             return self._is_patient() and bounds.upper - bounds.lower > bounds.rounding
-        self._damping = 0.0
-        return not is_exact and self._is_patient()
+        if self._is_linear and self._damping == 0 and bounds.at_rounding_level:
+            return False
+        self._damping, self._accuracy = 0.0, self._accuracy / 100
+        return not (is_exact and search.is_feasible(x)) and self._is_patient()
 
     def weights(self) -> Array:
         """The members' last weights. Those that have none yet get what suits their side."""
@@ -87,6 +92,11 @@ class Programs:
             assert self.band.keys is not None
             weights[np.searchsorted(self.band.keys, self._listed[0])] = self._listed[1]
         return weights
+
+    @property
+    def is_large(self) -> bool:
+        """Whether an exact solve may cost far more than one to `eps`, which needs no factor."""
+        return self._room == math.inf and min(len(self.members), self._search.n_free) > SMALL_FACTOR
 
     @property
     def _holds_all(self) -> bool:
@@ -141,9 +151,12 @@ class Programs:
             second = self._found.second + terms.second_derivative(members, weights)
             program, basis = with_unit_curvature(program, term_hessian(second, search.n_free))
         start = np.append(weights, np.zeros(len(program.offsets) - len(caps)))
-        # Pivots gain from a start, unless the only curvature is the damping.
+        # Pivots gain from a start, unless the only curvature is the damping. Descent does too.
         is_curved = terms.curved or search.problem.curvature[: search.n_free].all()
-        solution = solve_program(program, start if is_curved else None, search.budget.interrupted)
+        is_near = self._listed is not None or terms.threshold or not self.is_large
+        hint = start if is_near and (is_curved or self.is_large) else None
+        accuracy = self._accuracy * self.is_large
+        solution = solve_program(program, hint, search.budget.interrupted, accuracy)
         step = solution.point if basis is None else basis @ solution.point
         is_finite = np.isfinite(step).all() and np.isfinite(solution.weights).all()
         if solution.outcome in (Outcome.UNBOUNDED, Outcome.INFEASIBLE) or not is_finite:

@@ -1,12 +1,15 @@
 """What both phases of the band method share: scales from a sample, and the way to the bounds."""
 
+import copy
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from ...bounds import Incumbent
 from ...budget import Budget
-from ...data.arrays import Array, column_squares, norm
+from ...data import MemoryRows
+from ...data.arrays import Array, column_squares, norm, scale_rows
 from ...data.band import Band, Sums, Tangent, Weights, finite_values, sum_hinges
 from ...data.tail import quantile_of
 from ...protocols import Capped
@@ -46,15 +49,26 @@ class Search:
         part = terms.select(sample, np.arange(terms.sides * len(sample)))
         caps = terms.caps(part) * (self.rows.n_rows / len(sample))
         self.start, self._values, value = self._on_sample(problem.start, caps)
-        self.spread, self.capacity = self._spread(), float(caps.sum())
-        self.scaling = np.ones(len(self.start))
-        self.scaling[: self.n_free] = column_squares(terms.slopes(self.start, part)) / len(part)
-        self.is_warm = False
+        self.spread, self.capacity = self._spread(caps), float(caps.sum())
+        slopes = scale_rows(terms.slopes(self.start, part), np.sqrt(caps / self.capacity))
+        squares = column_squares(slopes)
+        if isinstance(terms.basis, np.ndarray):  # whitened already
+            squares[:] = squares.mean() or 1.0
+        self.scaling = np.append(squares, [1.0] * terms.threshold)
+        self.is_warm = self.is_sample = False
         x = None if state is None else problem.coordinates(state.point)
         if x is not None and np.abs(x).max() < FARTHEST_START and self.is_feasible(x):
             x, values, warm_value = self._on_sample(x, caps)
             if warm_value <= value + WORSE_START * (abs(value) + self.spread):
                 self.start, self._values, self.is_warm = x, values, True
+
+    def thinned(self, count: int) -> "Search":
+        """The same search on a sample of about so many rows, which proves nothing."""
+        other = copy.copy(self)
+        other.rows = MemoryRows(self.rows.sample(count).detach())
+        other.terms = replace(self.terms, cap=self.terms.cap * self.rows.n_rows / other.rows.n_rows)
+        other.n_terms, other.is_sample = other.rows.n_rows * self.terms.sides, True
+        return other
 
     def width_for(self, count: float) -> float:
         """The width of a band at `start` with about this many terms."""
@@ -116,10 +130,12 @@ class Search:
             values -= level
         return x, values, self.penalty(x) + sum_hinges(values, caps)[0]
 
-    def _spread(self) -> float:
+    def _spread(self, caps: Array) -> float:
         values, least = self._values, 0.0
         if self.terms.threshold:
             values = values - min(np.sort(values)[-min(SPREAD_TERMS, len(values))], 0.0)
             least = FINEST_SPREAD * max(abs(self.start[-1]), float(np.abs(values).max()))
-        spread = float(np.median(values[values > 0])) if (values > 0).any() else 0.0
+        above, spread = values > 0, 0.0
+        if above.any():
+            spread = quantile_of(values[above], caps[above], caps[above].sum() / 2).level
         return max(spread, least) or 1.0

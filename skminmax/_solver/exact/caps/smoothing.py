@@ -69,9 +69,10 @@ class Smoothing:
         self._step: Step | None = None
         # The band may show columns that the sample lacks.
         search.scaling = np.maximum(search.scaling, found.moments.diagonal()[:-1] / search.capacity)
-        search.offer_point(x, found.loss, found.exposure)
-        search.offer_weights(x, found.sums, band, None, self._multipliers)
-        search.budget.record()
+        if not search.is_sample:
+            search.offer_point(x, found.loss, found.exposure)
+            search.offer_weights(x, found.sums, band, None, self._multipliers)
+            search.budget.record()
 
     def newton(self) -> Step:
         if self._step is None:

@@ -1,0 +1,64 @@
+"""The fits of the tail of the losses."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._common.certificates import capped_certificate
+from .._solver import Result, Settings, Status, solve
+from .._solver.constraints import Multipliers
+from .._solver.data import Rows, Side
+from .._solver.problems.tail_mean import with_unit_weights
+from .._solver.problems.tail_regression import TailRegression
+from .targets import Fit, Targets, Task
+
+
+class TailTargets(Targets):
+    """Weights count rows here, and so they enter the coordinates too."""
+
+    def __init__(
+        self, rows: Rows, task: Task, n_targets: int, settings: Settings, tail: float
+    ) -> None:
+        self._weighted = weighted = with_unit_weights(rows)
+        self._tail, self._n_targets, rows = tail, n_targets, weighted.rows
+        if "weight" in weighted.sample.side:
+            rows = rows.derive(_weights_to_factors)
+            rows.rows_read = weighted.rows.rows_read
+        super().__init__(rows, task, n_targets, settings)
+
+    def fit(self, target: int, settings: Settings) -> Fit:
+        task, whitening = self._task, self._whitening
+        self._weighted.rows.rows_read = self._rows_read
+        degree = 1 if task.has_loss("absolute_error") else 2
+        targets = (target,) if degree == 1 else tuple(range(self._n_targets))
+        feasible = [model for at in targets if (model := self._feasible(whitening, at)) is not None]
+        parts = targets, degree, self._tail, task.alpha, task.constraints, feasible
+        problem = TailRegression(self._weighted, whitening, *parts)
+        result = solve(problem, settings)
+        best, dual = problem.settle(result.bounds.best), result.bounds.dual
+        wider = whitening.extended or whitening
+        if not whitening.complete:  # the time ran out before the features could be used
+            result, dual = _unproven(result, Status.MAX_TIME, ""), None
+        elif wider.basis.shape != whitening.basis.shape and not result.bounds.is_zero:
+            advice = problem.diagnose(result.bounds)
+            result, dual = _unproven(result, Status.ILL_CONDITIONED, advice), None
+        multipliers = None
+        if dual is not None and task.constraints is not None:
+            multipliers, *others = each = dual.details["multipliers"]
+            if others:
+                multipliers = Multipliers(*map(np.array, zip(*each, strict=True)))
+        loss, tail = (
+            best.details["max_loss"],
+            (best.details["tail_loss"], best.details["threshold"]),
+        )
+        return Fit(best.point, loss, capped_certificate(problem, dual), multipliers, result, tail)
+
+
+def _unproven(result: Result, status: Status, advice: str) -> Result:
+    """The result of a search that left some models out, for which its lower bounds do not hold."""
+    history = {**result.history, "lower": np.zeros(len(result.history["time"]))}
+    return replace(result, status=status, gap=1.0, history=history, advice=advice)
+
+
+def _weights_to_factors(side: Side) -> tuple[None, Side]:
+    return None, {**side, "factor": np.sqrt(side["weight"]) * side.get("factor", 1.0)}
