@@ -119,11 +119,11 @@ def _count_variables(bounds: Any) -> int:
 
 def _with_units(matrix: Matrix | None, columns: Array, signs: Array, d: int) -> Matrix:
     """The matrix, and below it a row with one entry for each of these columns."""
+    if not len(signs):
+        return np.zeros((0, d)) if matrix is None else matrix
     units = sp.csr_array((signs, columns, np.arange(len(signs) + 1)), shape=(len(signs), d))
     if matrix is None or not matrix.shape[0]:
         return units
-    if not len(signs):
-        return matrix
     if sp.issparse(matrix) or len(signs) > 4 * len(matrix):
         return stack_rows([matrix, units])
     require_memory((len(matrix) + len(signs)) * d, "A copy of the rows, with the bounds")

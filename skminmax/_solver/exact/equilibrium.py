@@ -95,7 +95,8 @@ class Equilibrium:
 
     def _follow_path(self, accuracy: float) -> bool:
         # The method's accuracy is relative to the value, which is at most about 1.
-        start = self.point, self._all_weights()
+        is_even = np.ptp(self.point) == 0 and np.ptp(self.weights) == 0
+        start = None if is_even else (self.point, self._all_weights())
         solution = solve_by_interior(self._program, self._interrupted, accuracy, start)
         self._offer(solution.point, solution.weights[:-1])
         return solution.exact

@@ -21,7 +21,7 @@ from .proximal import proximal_point
 from .working_set import WorkingSet
 
 # With fewer columns pivots are cheap, and with more rows for each a working set leaves most out.
-FEWEST_COLUMNS, MOST_ROWS_PER_COLUMN = 100, 20
+FEWEST_COLUMNS, DENSE_ROWS_PER_COLUMN, SPARSE_ROWS_PER_COLUMN = 100, 4, 20
 GROWTH = 1e3  # of the length of a step, whenever the last one was too short
 LONGEST_STEP = 1e200
 
@@ -39,7 +39,7 @@ class LinearModel(Model):
         for proof in verdict or ():
             bounds.offer(proof)
         d = len(self._center)
-        self._takes_all = d >= FEWEST_COLUMNS and problem.n_functions <= MOST_ROWS_PER_COLUMN * d
+        self._takes_all = d >= FEWEST_COLUMNS and problem.n_functions <= SPARSE_ROWS_PER_COLUMN * d
 
     def minimize(self, prox: Prox | None) -> Array:
         self._is_restricted = prox is not None
@@ -97,11 +97,14 @@ class LinearModel(Model):
 
     def _solve_on_all(self) -> None:
         problem, bounds = self._problem, self._bounds
-        bounds.offer(problem.evaluate(self._center))
+        incumbent, highest = problem.separate(self._center, 1)
+        bounds.offer(incumbent)
+        is_sparse, d = sp.issparse(highest.slopes), len(self._center)
+        if not is_sparse and problem.n_functions > DENSE_ROWS_PER_COLUMN * d:
+            return
         cuts = problem.all_cuts()
         # A constant below every finite minimum keeps the programme bounded.
-        zero = sp.csr_array((1, len(self._center)))
-        zero = zero if sp.issparse(cuts.slopes) else zero.toarray()
+        zero = sp.csr_array((1, d)) if is_sparse else np.zeros((1, d))
         floor = Cuts.in_one_group(np.zeros(1, dtype=int), zero, np.array([problem.least_value]))
         cuts = cuts.join(floor)
         last = len(cuts) - 1

@@ -8,6 +8,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..bounds import Bounds
 from ..budget import Budget
@@ -22,6 +23,7 @@ FIRST_RESTART, LONGEST_RESTART = 25, 6400  # projected steps between two passes
 PATIENCE = 40  # restarts in which the gap has to fall by a tenth
 ROUGH_GAP = 1e-5  # above this, steps in single precision do as well
 STEP_SHARE = 0.4  # of the interior-point method's work, that projected steps take before it
+SPARSE_STEPS = 2000  # an exact solve that costs fewer projected steps has little fill
 AFFORDABLE = 5e10  # work past eps="auto", to reach rounding level: some tenths of a second
 CHEAP_SHARE = 0.25  # of the work so far, that may be spent past a numeric eps
 FIRST_EXCESS, FEWEST = 6, 32  # strategies at first, for each of the opponent's, and besides
@@ -64,7 +66,7 @@ class Subgame(Model):
         self._game = self._subproblem = Subproblem(None, np.zeros(m), np.zeros(d), 0.0)
         self._costs = np.zeros(d)
         self._exact_work, self._estimated_size = math.inf, 0
-        self._out_of_memory = self._is_finishing = False
+        self._out_of_memory = self._is_finishing = self._keeps_all = False
 
     def minimize(self, prox: Prox | None) -> Array:
         asked = self._subproblem = self._subproblem_of(prox)
@@ -98,6 +100,8 @@ class Subgame(Model):
                 return False
             self._is_finishing = True
 
+        if asked.solves == 0 and self._keeps_all:
+            return True
         if asked.solves == 0:
             self._rows = _promising(values, self._weights)
             self._columns = _promising(-costs, y)
@@ -117,6 +121,10 @@ class Subgame(Model):
         dual, values = self._problem.column_payoffs(self._weights)
         self._bounds.offer(dual)
         return values
+
+    def _step_share(self) -> float:
+        """Steps that pick no strategies pay only if they can reach `eps` by themselves."""
+        return 0.0 if self._keeps_all and self._bounds.eps < ROUGH_GAP else STEP_SHARE
 
     def _spare_work(self) -> float:
         """What may be spent past `eps`."""
@@ -143,7 +151,9 @@ class Subgame(Model):
         work = self._estimate(program)
         is_large = pivoting_work(program) > work
         is_early = asked.solves == 0 and asked.idle <= PATIENCE and not self._is_finishing
-        if work < math.inf and not (is_large and is_early and asked.spent < STEP_SHARE * work):
+        if work < math.inf and not (
+            is_large and is_early and asked.spent < self._step_share() * work
+        ):
             accuracy = max(self._bounds.eps / 8, self._problem.resolution)
             best = Equilibrium(program, point, weights, interrupted)
             try:
@@ -151,7 +161,7 @@ class Subgame(Model):
                 asked.solves += 1
                 return best.point, best.weights
             except MemoryError:
-                self._out_of_memory, self._exact_work = True, math.inf
+                self._out_of_memory, self._keeps_all, self._exact_work = True, False, math.inf
         if asked.solves:
             asked.solves = asked.idle = 0
         count, asked.restart = asked.restart, min(2 * asked.restart, LONGEST_RESTART)
@@ -163,6 +173,10 @@ class Subgame(Model):
         size = math.prod(program.slopes.shape)
         if not (self._out_of_memory or 0.8 * size < self._estimated_size < 1.25 * size):
             self._exact_work, self._estimated_size = interior_work(program), size
+            # A sparse factor gains little from fewer strategies, and each one missed costs a solve.
+            is_whole = (len(self._rows), len(self._columns)) == self._problem.shape
+            self._keeps_all = is_whole and self._exact_work < SPARSE_STEPS * step_work(program)
+            self._keeps_all &= sp.issparse(program.slopes)
         return self._exact_work
 
 

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..data.arrays import EPSILON, Array
+from ..data.arrays import EPSILON, Array, squared_norms
 from .saddle import Saddle
 
 WARMTH = 0.3  # how far inside its bounds a warm start lies, relative to its error
+LEAST_WARMTH = 1e-8  # relative to its variables, since a start on its bounds cannot move
 
 
 @dataclass(frozen=True)
@@ -154,19 +155,16 @@ class Barrier:
         gradient = saddle.gradient(v)
         distances = self._signs * (v[owners] - self._bounds)
         pressures = self._signs * gradient[owners]
-        # A distance is exchanged for a multiplier at the rate of their typical sizes.
-        rates = np.ones(len(owners))
-        for part in (slice(self._split), slice(self._split, None)):
-            size, force = _typical(distances[part]), _typical(np.maximum(pressures[part], 0.0))
-            rates[part] = size / force if size and force else 1.0
+        on_x = np.arange(len(owners)) < self._split
+        x_size, w_size = (_typical(part) or 1.0 for part in np.split(v, [saddle.n]))
+        sizes, others = np.where(on_x, x_size, w_size), np.where(on_x, w_size, x_size)
+        # A move of a variable changes the pressures by about the length of a row or column.
+        length = math.sqrt(squared_norms(saddle.matrix).sum() / max(saddle.matrix.shape)) or 1.0
+        rates = sizes / (2 * length * others + saddle.curvature[owners] * sizes)
+        is_unopposed = np.where(gradient > 0, v > saddle.lower, v < saddle.upper)[owners]
+        error = float((np.abs(pressures) * is_unopposed * sizes).max(initial=0.0))
+        product = max(WARMTH * error, LEAST_WARMTH * x_size * w_size)
         # Each distance less its multiplier is kept, and all their products are made the same.
-        unopposed = np.where(gradient > 0, v > saddle.lower, v < saddle.upper)[owners]
-        errors = np.abs(pressures) * unopposed
-        sizes = np.where(
-            np.arange(len(owners)) < self._split, *map(_typical, np.split(v, [saddle.n]))
-        )
-        product = max(WARMTH * float((errors * sizes).max(initial=0.0)), 1e-300)
-        product = max(product, 1e-9 * _typical(rates * pressures**2))
         leads = distances - rates * pressures
         larger = (np.abs(leads) + np.sqrt(leads**2 + 4 * product * rates)) / 2
         wanted = np.where(leads > 0, larger, product * rates / larger)

@@ -27,7 +27,7 @@ from .saddle import Saddle, Scaled
 from .work import CALL, STREAMED, Meter
 
 USUAL_STEPS, MAX_STEPS = 20, 200
-PATIENCE = 12  # steps in which the gap or the infeasibility has to halve
+PATIENCE, WARM_PATIENCE = 12, 4  # steps in which the gap or the infeasibility has to halve
 ROUGH_ERROR = 1e-3  # above this, a factor in single precision gives as good a step
 ROUGH_WORK = 1e8  # below this, single precision saves less than its copy costs
 CLEAR_ERROR, LATE_ERROR, LAST_ERROR = 1e-2, 1e-8, 1e-13  # see `_is_due` and `Path._steps`
@@ -91,8 +91,8 @@ def least_interior_work(program: Program) -> float:
 
 
 def _vector_work(length: int) -> float:
-    """What one direction costs beside its solve: some forty operations on vectors."""
-    return 40 * (CALL / 2 + 2 * STREAMED * length)
+    """What one direction costs beside its solve: forty passes over vectors, and twice as many calls."""
+    return 40 * (2 * CALL + 2 * STREAMED * length)
 
 
 def _solve_separable(saddle: Saddle) -> tuple[Array, float]:
@@ -129,7 +129,7 @@ class Path:
         saddle, barrier = self._saddle, self._barrier
         earlier = [self._cold_start() if near is None else barrier.warm_start(near)]
         best, least, best_sides, tried_at = earlier[0].v, math.inf, np.zeros(0), math.inf
-        for iterate, error in self._steps(earlier[0]):
+        for iterate, error in self._steps(earlier[0], PATIENCE if near is None else WARM_PATIENCE):
             while len(earlier) > 1 and earlier[1].gap > TREND * iterate.gap:
                 del earlier[0]
             sides, doubtful = barrier.active_sides(earlier[0], iterate)
@@ -167,7 +167,7 @@ class Path:
             v = v + move if np.isfinite(move).all() else v
         return barrier.cold_start(v, ratio)
 
-    def _steps(self, iterate: Iterate) -> Iterator[tuple[Iterate, float]]:
+    def _steps(self, iterate: Iterate, patience: int) -> Iterator[tuple[Iterate, float]]:
         """The iterates and their errors, for as long as they make progress."""
         saddle, barrier, system = self._saddle, self._barrier, self._system
         rough = system.factor_work > ROUGH_WORK and not sp.issparse(saddle.matrix)
@@ -198,7 +198,7 @@ class Path:
             progress = np.array([gap, max(infeasibility, EPSILON)])
             if (progress < marks / 2).any():
                 marks, halved_at = np.where(progress < marks / 2, progress, marks), step
-            if step - halved_at >= (PATIENCE if error > LATE_ERROR else 2):
+            if step - halved_at >= (patience if error > LATE_ERROR else 2):
                 return
 
     def _step(self, iterate: Iterate, gradient: Array, allowed: Array) -> tuple[Iterate, bool]:

@@ -20,6 +20,7 @@ JITTERS = (1e-15, 1e-13, 1e-11, 1e-9, 1e-6)  # added to the diagonal in turn, re
 REFINEMENTS = 3
 WIDEST_BORDER = 16  # rows. Each costs a solve for each factor.
 SMALL_FACTOR = 20 * CALL  # work that no analysis of the pattern can pay for
+PLANNING = 200  # products with the matrix that a plan costs. A cheaper factor needs no rival.
 HANDICAP = 4.0  # on the work of a plan that loses digits
 
 
@@ -92,8 +93,8 @@ class KKTSystem:
         columns, rows = slice(0, n), slice(n, n + m)
         options = [(A, rows, columns, 1.0), (A.T, columns, rows, -1.0)][:: 1 if m >= n else -1]
         sides = [Side.of(options[0][0], singular[options[0][1]])]
-        # No factor of the longer side costs less than a few products with the matrix.
-        if sides[0].handicap > SMALL_FACTOR + 10 * product_work(A) and not interrupted():
+        planning = PLANNING * product_work(A) if sp.issparse(A) else 0.0
+        if (sides[0].handicap > planning or sides[0].regularises) and not interrupted():
             sides.append(Side.of(options[1][0], singular[options[1][1]], sides[0].handicap))
         best = int(np.argmin([side.handicap for side in sides]))
         self._side = side = sides[best]

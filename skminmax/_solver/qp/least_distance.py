@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from ..data.arrays import Array, scaled_columns, stack_rows
+from ..data.arrays import Array, Matrix, scaled_columns, stack_rows
+from ..data.memory import require_memory
 from .program import Program, Solution
 
 
@@ -27,10 +28,8 @@ class LeastDistance:
         if (stretch != 1).any():
             slopes = scaled_columns(slopes, stretch)
         if len(pairs) or len(columns):
-            starts = np.arange(len(signs) + 1)
-            walls = sp.csr_array((signs * stretch[columns], columns, starts), (len(signs), d))
-            parts = [slopes, -slopes[pairs], walls if sp.issparse(slopes) else walls.toarray()]
-            slopes = stack_rows(parts)
+            walls = _walls(signs * stretch[columns], columns, d, sp.issparse(slopes))
+            slopes = stack_rows([slopes, -slopes[pairs], walls])
         caps = original.caps
         if caps is not None:
             caps = np.concatenate([caps, caps[pairs], np.full(len(columns), np.inf)])
@@ -65,3 +64,14 @@ class LeastDistance:
             point = np.clip(point, *self._original.point_bounds())
             bound_weights = np.bincount(self._columns, self._signs * walls, d).astype(np.float64)
         return replace(solution, point=point, weights=weights, bound_weights=bound_weights)
+
+
+def _walls(entries: Array, columns: Array, d: int, sparse: bool) -> Matrix:
+    """Rows with one entry each."""
+    k = len(columns)
+    if sparse:
+        return sp.csr_array((entries, columns, np.arange(k + 1)), shape=(k, d))
+    require_memory(2 * k * d, f"An exact solve with {k} bounds on {d} variables")
+    walls = np.zeros((k, d))
+    walls[np.arange(k), columns] = entries
+    return walls
