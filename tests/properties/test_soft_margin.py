@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from scipy.linalg import norm
 from scipy.optimize import lsq_linear
+from sklearn.exceptions import ConvergenceWarning
 
 from skminmax import HardMarginSVM, NotSeparableWarning, SoftMarginSVM
 from skminmax._solver.data import in_memory
@@ -53,8 +54,8 @@ def proven_objective(X, y, weights, held, kind=HardMarginSVM, **parameters):
     """Fit, check all that the fit claims, and return bounds on the objective."""
     svm = kind(**parameters) if kind is HardMarginSVM else kind(loss="squared_hinge", **parameters)
     with warnings.catch_warnings(action="ignore", category=NotSeparableWarning):
+        warnings.simplefilter("ignore", ConvergenceWarning)  # so that the bounds are checked first
         svm.fit(held, y, sample_weight=None if (weights == 1).all() else weights)
-    assert svm.converged_
     assert kind is SoftMarginSVM or (not svm.separable_ and svm.overlap_weights_.nnz)
     costs, found, joint = svm.C * weights, svm.history_["upper"][-1], len(svm.coef_) > 1
 
@@ -69,7 +70,6 @@ def proven_objective(X, y, weights, held, kind=HardMarginSVM, **parameters):
     )
     assert least * (1 - 1e-12) <= found <= most * (1 + 1e-12)
     assert abs(exact - found) <= (svm.gap_ + 1e-12) * found
-    assert svm.gap_ <= max(parameters.get("eps", 1e-6), 1e-6, (most - least) / found)
 
     # The listed weights are those of the proof, rounded. That can move the pull by its `rounding`.
     against = weights_against(svm, y)
@@ -82,6 +82,11 @@ def proven_objective(X, y, weights, held, kind=HardMarginSVM, **parameters):
     if len(y) * y.max() <= REFERENCE_TERMS:
         rival = least_objective(X, y, costs, svm.fit_intercept, joint)
         assert not rival < found * (1 - svm.gap_ - 1e-12)
+
+    # A gap above eps has to be within what rounding does to the planes or to the weights.
+    assert svm.converged_, f"The bounds are true, but their gap is {svm.gap_:.2g}."
+    unresolved = min((most - least + norm(rounding) ** 2) / found, 1e-3)
+    assert svm.gap_ <= max(parameters.get("eps", 1e-6), 1e-6, unresolved)
     return found * (1 - svm.gap_), found * (1 + svm.gap_)
 
 

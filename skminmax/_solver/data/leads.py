@@ -89,8 +89,8 @@ class Leads:
         return block.ids[terms[0]]
 
     def centered(self, x: Array) -> Array:
-        """The shortest unknowns that have the same leads on any row."""
-        return x
+        """The shortest unknowns that have the same leads on any row, and no unwanted intercept."""
+        return x if self.fit_intercept else x * self.is_coef
 
     def planes(self, x: Array) -> Array:
         """A row for each score, with its coefficients and its intercept in the user's units."""
@@ -102,7 +102,7 @@ class Leads:
         """The inverse of `planes`."""
         table = planes.reshape(self.n_scores, -1)
         offsets = table[:, -1] + np.einsum("kj,j", table[:, :-1], self.frame.shift)
-        table = np.c_[table[:, :-1] / self.frame.unit, offsets * self.fit_intercept]
+        table = np.c_[table[:, :-1] / self.frame.unit, offsets]
         return self.centered(table.ravel())
 
     def runs(self, block: Block) -> Iterator[tuple[slice, Matrix]]:
@@ -193,13 +193,21 @@ class JointLeads(Leads):
     def normal_matrix(self, block: Block, weights: Array) -> Array:
         K, width = self.n_classes, len(self.frame.shift) + 1
         rivals, rows = np.nonzero(weights)
-        labels, weights = block.side["label"][rows], weights[rivals, rows]
+        labels, weights = block.side["label"][rows].astype(np.intp), weights[rivals, rows]
         pairs = np.minimum(labels, rivals) * K + np.maximum(labels, rivals)
         order = np.argsort(pairs, kind="stable")
         present, starts = np.unique(pairs[order], return_index=True)
-        moments, points = np.zeros((K, width, K, width)), Block(block.X, block.index)
+        moments, plain = np.zeros((K, width, K, width)), Block(block.X, block.index)
+        points = None
+        if not block.sparse and width <= NARROW:  # then a pair's product costs less than a call
+            points = plain.matrix(self.frame.shift, self.frame.unit)
+            points = np.c_[points, np.full(len(block), float(self.fit_intercept))]
         for pair, at in zip(present.tolist(), np.split(order, starts)[1:], strict=True):
-            part = self._moments(points.select(rows[at]), weights[at])
+            if points is None:
+                part = self._moments(plain.select(rows[at]), weights[at])
+            else:
+                scaled = points[rows[at]] * np.sqrt(weights[at])[:, None]
+                part = scaled.T @ scaled
             first, second = divmod(pair, K)
             moments[first, :, first] += part
             moments[second, :, second] += part
@@ -233,7 +241,7 @@ class JointLeads(Leads):
 
     def centered(self, x: Array) -> Array:
         table = x.reshape(self.n_classes, -1)
-        return (table - table.mean(axis=0)).ravel()
+        return super().centered((table - table.mean(axis=0)).ravel())
 
 
 def balance(flows: Array) -> Array:

@@ -24,7 +24,7 @@ from .rows import Rows, add_parts
 Operator: TypeAlias = Callable[[Array], Array]
 Line: TypeAlias = Callable[[float], Array]
 
-KINK = 2.0**-40  # a term this near its margin may be inside but for rounding
+KINK_ROUNDINGS, KINKS = 16, (2.0**-40, 2.0**-10)  # of a typical score, and the range of that
 QR_TERMS = 4096  # that are expanded at a time
 KEPT_TERMS = 2**21  # the most whose values are kept through a line search
 
@@ -62,6 +62,8 @@ class Terms:
     ----------
     heaviest : float or None
         v is the side array "weight" divided by this. None makes every v 1.
+    sizes : array or float
+        The typical entry in each unknown's column.
     origins : tuple of arrays
         Added to x, one by one in the shortfalls, so that x can be a correction to them that is
         finer than their last digit.
@@ -71,8 +73,14 @@ class Terms:
 
     leads: Leads
     heaviest: float | None = None
+    sizes: Array | float = 0.0
     origins: tuple[Array, ...] = ()
     least_dual: float | None = None
+
+    def kink(self, x: Array) -> float:
+        """A term this near its margin may be inside but for rounding."""
+        rounding = KINK_ROUNDINGS * EPSILON * float(np.sum(self.sizes * np.abs(x)))
+        return rounding if self.origins else min(max(rounding, KINKS[0]), KINKS[1])
 
     def weights(self, block: Block) -> Array | float:
         return 1.0 if self.heaviest is None else block.side["weight"] / self.heaviest
@@ -95,11 +103,11 @@ class Terms:
         return self.leads.of_pair(block, factors) * (self.weights(block) * inside)
 
     def curvatures(self, x: Array, block: Block) -> Array:
-        return (self.shortfalls(x, block) > -KINK) * self.weights(block)
+        return (self.shortfalls(x, block) > -self.kink(x)) * self.weights(block)
 
     def sums(self, x: Array, block: Block) -> Sums:
         leads, shortfalls = self.leads, self.shortfalls(x, block)
-        n_active = int(np.count_nonzero(shortfalls > -KINK))
+        n_active = int(np.count_nonzero(shortfalls > -self.kink(x)))
         inside = np.maximum(shortfalls, 0.0, out=shortfalls)
         duals = inside if self.heaviest is None else self.weights(block) * inside
         flows, squares = leads.by_pair(block, duals), leads.by_pair(block, duals * inside)
@@ -201,6 +209,9 @@ class SquaredHinge:
     @property
     def leads(self) -> Leads:
         return self.terms.leads
+
+    def with_sizes(self, sizes: Array) -> "SquaredHinge":
+        return replace(self, terms=replace(self.terms, sizes=sizes))
 
     def around(self, x: Array) -> "SquaredHinge":
         """The same function of a correction to `x`."""

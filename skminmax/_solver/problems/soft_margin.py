@@ -21,6 +21,7 @@ from ..tolerances import EPSILON, SQUARABLE, SUM_ROUNDING
 # the sharper one from each row's own entries.
 FREE_ROUNDING = 1e-10
 NEARLY_HARD = 1e-3  # a largest shortfall from which it pays to scale the plane until there is none
+NAMED_COLUMNS = 8
 NEGLIGIBLE_PULL = 1e-7  # of the root of the objective, in a column that needs no exact sum
 
 
@@ -46,10 +47,11 @@ class SoftMargin(PenalizedHinges):
                 f"C times the largest sample_weight is {C * heaviest:.3g}, which is beyond the "
                 "soft margin's range of 1e-250 to 1e250. Choose a C nearer to 1."
             )
-        self.loss = SquaredHinge(rows, Terms(leads, heaviest if is_weighted else None))
+        loss = SquaredHinge(rows, Terms(leads, heaviest if is_weighted else None))
         self.cost, self.total_weight = 2 * C * heaviest, total / heaviest
         self.ridge = min(max(self._unit * (self._unit / self.cost), 1e-300), 1e300)
-        self.column_norms = self.loss.column_norms()
+        self.column_norms = loss.column_norms()
+        self.loss = loss.with_sizes(self.column_norms / math.sqrt(self.total_weight))
         self._is_coef, self._lightest = leads.is_coef, max(lightest / heaviest, 1e-300)
 
     @property
@@ -92,21 +94,18 @@ class SoftMargin(PenalizedHinges):
         if not flow > 0:
             return None
         pull = sums.pull if (factors == 1).all() else loss.pull(sums.x, factors)
-        # By the Cauchy-Schwarz inequality. The weights are rounded once more for the certificate.
-        error = 2 * SUM_ROUNDING * self.column_norms * math.sqrt(squares * loss.leads.n_scores)
-        listing = partial(loss.duals, sums.x, factors)
-        return self._bound(listing, np.abs(pull) + error, flow, math.sqrt(squares))
+        listing, root = partial(loss.duals, sums.x, factors), math.sqrt(squares)
+        return self._bound(listing, np.abs(pull) + self._pull_rounding(root), flow, root)
 
     def long_columns(self, sums: Sums, incumbent: Incumbent) -> Array:
-        norms = self.column_norms[: self.rows.n_features]
-        error = 2 * SUM_ROUNDING * norms * math.sqrt(2 * sums.loss * len(self._is_coef))
+        error = self._pull_rounding(math.sqrt(2 * sums.loss * len(self._is_coef)))
+        error = error[: self.rows.n_features]
         scale = incumbent.value / sums.flows.sum() if sums.loss else math.inf
         return error * (scale / math.sqrt(incumbent.value)) > NEGLIGIBLE_PULL * self._unit
 
     def exact_bound(self, weights: ExactWeights, incumbent: Incumbent) -> DualBound | None:
-        leads, root = self.loss.leads, weights.root_squares
-        error = 4 * SUM_ROUNDING * self.column_norms * root * math.sqrt(leads.n_scores)
-        pull = np.abs(weights.pull) + error * ~weights.is_exact
+        root = weights.root_squares
+        pull = np.abs(weights.pull) + 2 * self._pull_rounding(root) * ~weights.is_exact
         # The classes balance only nearly, but no intercept of the minimiser is larger than this.
         # Otherwise the mean loss of some class alone would exceed the incumbent's objective.
         reach = math.sqrt(2 * incumbent.value)
@@ -125,10 +124,17 @@ class SoftMargin(PenalizedHinges):
         return Certificate(keys, weights * bounds.dual.details["scale"])
 
     def diagnose(self, bounds: Bounds) -> str:
+        """Names the columns whose terms in the scores are largest, and so have to cancel."""
+        leads, d = self.loss.leads, self.rows.n_features
+        sizes = self.column_norms[:d] / math.sqrt(self.total_weight)
+        sizes = sizes + np.abs(leads.frame.shift) * self._unit
+        terms = sizes * np.abs(bounds.best.x).reshape(leads.n_scores, -1)[:, :-1].max(axis=0)
+        terms = terms if terms.any() else sizes
+        columns = np.flatnonzero(terms >= terms.max() / 100)[:NAMED_COLUMNS].tolist()
         return (
-            "Some columns are nearly dependent, or far from the origin, and C is too large for the "
-            "penalty to settle their coefficients. Lower C, or centre the columns and drop the "
-            "redundant ones."
+            f"The columns {columns} are nearly dependent or far from the origin, and C is too "
+            "large for the penalty to settle their coefficients. Lower C, or standardise the "
+            "columns and drop the redundant ones."
         )
 
     def _incumbent(self, sums: Sums) -> Incumbent:
@@ -146,6 +152,11 @@ class SoftMargin(PenalizedHinges):
         rounding = gains[0] + 8 * EPSILON * value
         return Incumbent(value, rounding, leads.planes(x), x, output_rounding=gains[1] - gains[0])
 
+    def _pull_rounding(self, root: float) -> Array:
+        """For weights of this norm, by the Cauchy-Schwarz inequality. They are rounded once in the
+        sum, and once more for the certificate."""
+        return 2 * SUM_ROUNDING * root * math.sqrt(self.loss.leads.n_scores) * self.column_norms
+
     def _bound(
         self, listing: Callable[[], tuple[Array, Array]], pull: Array, flow: float, root: float
     ) -> DualBound:
@@ -154,7 +165,12 @@ class SoftMargin(PenalizedHinges):
         ratio = float(flow) / size
         value, scale = ratio * ratio / 2, ratio / size
         details = {"scale": scale, "listing": listing}
-        return DualBound(value, 8 * EPSILON * value, Certificate.empty(), details=details)
+        # The rounding of the pull counts against the bound, and hides as much of the gradient.
+        blur = scale * (norm(self._pull_rounding(root)[self._is_coef]) / self._unit)
+        resolution = min(2 * blur * (blur + math.sqrt(2 * value)), 1e300)
+        return DualBound(
+            value, 8 * EPSILON * value, Certificate.empty(), resolution=resolution, details=details
+        )
 
 
 def _weight_range(block: Block) -> tuple[float, float, float]:

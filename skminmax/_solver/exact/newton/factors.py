@@ -36,7 +36,7 @@ class PrimalFactor:
         cls, loss: SquaredHinge, x: Array, hessian: Array, ridge: Array, interrupted: Interrupt
     ) -> "PrimalFactor | None":
         """From the Hessian at `x`, or from the rows there if that has lost too many digits."""
-        K, squares = loss.leads.n_scores, hessian.diagonal()
+        K, squares = loss.leads.n_scores, np.maximum(hessian.diagonal(), 0.0)
         # To move all scores alike changes no lead, and no step does. Any curvature there will do.
         common = squares.reshape(K, -1).min(axis=0) / K * (K > 1)
         diagonal = squares + ridge + np.tile(common, K)

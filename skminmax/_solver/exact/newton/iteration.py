@@ -12,6 +12,9 @@ from .system import NewtonSystem, dot
 
 FULL_STEP_SLOPE = 0.25  # of the first slope, that a full step may leave and need no line search
 LINE_SLOPE = 1e-3  # of the first slope, that a line search may leave
+# A step so long that its rounding is more than this share of what it does to the shortfalls has
+# followed noise in a null space. It is solved for again, damped by these shares of the squares.
+STEP_ROUNDING, DAMPINGS = 1e-3, (0.0, 1e-24, 1e-18)
 LINE_EVALUATIONS = 60  # enough to halve a bracket down to rounding
 
 
@@ -48,9 +51,15 @@ def newton_step(
 ) -> Step:
     """One step from `sums.x`. It is exact if it stays within one quadratic piece."""
     x, right = sums.x, sums.pull - ridge.gradient(sums.x)
-    step = loss.leads.centered(system.solve(loss, sums, ridge.weights, right, accuracy, careful))
-    decrease = dot(right, step)
-    if not 0 < decrease < math.inf:
+    for damping in DAMPINGS:
+        weights = ridge.weights + damping * system.norms**2
+        step = loss.leads.centered(system.solve(loss, sums, weights, right, accuracy, careful))
+        decrease, rounding = dot(right, step), EPSILON * dot(system.norms, np.abs(step))
+        if not 0 < decrease < math.inf:
+            return Step(sums, 0.0, 0.0)
+        if rounding <= STEP_ROUNDING * math.sqrt(decrease):
+            break
+    else:
         return Step(sums, 0.0, 0.0)
     full = loss.at(x + step)
     slope = dot(ridge.gradient(full.x) - full.pull, step)

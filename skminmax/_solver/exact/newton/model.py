@@ -7,25 +7,24 @@ starts large, and falls after each step that comes near its stage's minimiser.
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from ...bounds import Bounds
 from ...budget import Budget
-from ...data.arrays import Array, norm
-from ...data.exact_weights import ExactWeights
-from ...data.squared_hinge import SquaredHinge, Sums
+from ...data.arrays import Array
+from ...data.squared_hinge import Sums
 from ...protocols import Model, PenalizedHinges, Prox
 from ...settings import State
 from ...tolerances import EPSILON, ROUNDING_SLACK
 from .iteration import Ridge, Step, newton_step
+from .refinement import refine
 from .system import NewtonSystem, dot
 
 FIRST_RIDGE = 1 / 256  # of a typical row's squared length; with it, a cold start takes few steps
 WARM_RIDGE = 1e-4  # of that, from a warm start
 REDUCTION = 10.0  # of the ridge from one stage to the next; squared after a stage of one step
-LONG_STEP = 0.7  # which ends a stage
+LONG_STEP, SHORT_STEP = 0.7, 0.1  # the first ends a stage, and the second shows that it came early
 # Once all shortfalls are this small the margin is as good as hard, and a weaker ridge would only
 # push them below their rounding.
 LEAST_SHORTFALL = 1e-10
@@ -33,11 +32,7 @@ IDLE_STEPS, IDLE_GAIN = 8, 1e-11  # after so many steps that gain less, rounding
 USUAL_STEPS = 16  # in a stage; past them solves are checked by products
 FINISHING_STEPS = 4  # past eps, if they have a factor and so are likely to reach rounding level
 ACCURACY = 0.1  # of a solve by conjugate gradients, unless steps have been idle
-CORRECTIONS = 8  # steps that refine the dual weights
 BOUND_PERIOD = 4  # steps, at most, between two dual bounds, each of which may take a pass
-# Of the sum of the weights. Smaller ones are dropped, in case refinement turns them negative.
-DROPPED_SHARES = (0.0, 1e-14, 1e-11, 1e-8, 1e-5, 1e-2)
-EXACT_ROUNDS = 40  # each gains some ten digits, of the 300 that float64 can span
 
 
 class NewtonModel(Model):
@@ -58,6 +53,7 @@ class NewtonModel(Model):
         self._step = Step(self._sums, 0.0, math.inf)
         self._prox: Prox | None = None
         self._steps, self._idle = 0, 0.0  # in this stage
+        self._stage_loss = math.inf  # at its start
         self._unbounded_steps = BOUND_PERIOD
         self._finishing_steps = FINISHING_STEPS
 
@@ -66,7 +62,7 @@ class NewtonModel(Model):
             self._idle = 0
         self._prox = prox
         careful = self._idle >= 2 or self._steps > USUAL_STEPS
-        accuracy = ACCURACY / 10**self._idle
+        accuracy = ACCURACY / 10 ** (self._idle + self._steps // USUAL_STEPS)
         self._step = newton_step(
             self._system, self._problem.loss, self._sums, self._penalty(), accuracy, careful
         )
@@ -83,8 +79,11 @@ class NewtonModel(Model):
         has_ended = step.decrease <= EPSILON * value or self._idle >= IDLE_STEPS
         self._offer(step.sums, is_near=step.decrease <= 1e-2 * value)
         if not self._is_last_stage and (has_ended or step.length >= LONG_STEP):
-            self._reduce_ridge(was_easy=self._steps == 1 and (has_ended or step.length == 1))
+            was_quick = self._steps == 1 and (has_ended or step.length == 1)
+            self._reduce_ridge(was_easy=was_quick or step.sums.loss > self._stage_loss * (1 - 1e-6))
             has_ended = False
+        elif not has_ended and self._was_too_bold(step, value):
+            self._take_back_half()
         if self._prox is not None:
             return not has_ended
         if bounds.is_solved(bounds.eps):
@@ -92,7 +91,7 @@ class NewtonModel(Model):
             may_finish = self._budget.settings.polish and self._system.is_direct
             return may_finish and not has_ended and self._finishing_steps >= 0
         if has_ended:
-            self._refine_duals()
+            refine(self._problem, self._system, self._budget, x, self._ridge * self._is_coef)
         return not has_ended
 
     @property
@@ -127,51 +126,20 @@ class NewtonModel(Model):
         if 0 < self._sums.worst < 1:
             # The classes are separable, and the shortfalls will fall with the ridge.
             self._reduction = min(self._reduction, 2 * self._sums.worst / self._least_shortfall)
+        before, self._stage_loss = self._ridge, self._sums.loss
         self._ridge /= max(self._reduction, 2.0)
         if self._ridge < 2 * self._problem.ridge:
             self._ridge = self._problem.ridge
+        self._reduction, self._steps, self._idle = before / self._ridge, 0, 0.0
+
+    def _was_too_bold(self, step: Step, value: float) -> bool:
+        is_first = self._steps == 1 and self._reduction > 2 * REDUCTION
+        return is_first and step.length < SHORT_STEP and step.decrease > IDLE_GAIN * value
+
+    def _take_back_half(self) -> None:
+        self._reduction = math.sqrt(self._reduction)
+        self._ridge *= self._reduction
         self._steps, self._idle = 0, 0.0
-
-    def _refine_duals(self) -> None:
-        """Iterative refinement. A weak ridge magnifies the rounding of the shortfalls, and so of
-        the dual weights. Steps that are kept apart from the point take that out."""
-        problem, bounds, x = self._problem, self._bounds, self._sums.x
-        loss, ridge = problem.loss.around(x), Ridge(self._ridge * self._is_coef, -x)
-        sums = self._sums._replace(x=np.zeros(len(x)))
-        for _ in range(CORRECTIONS):
-            step = newton_step(self._system, loss, sums, ridge, 1e-6, careful=True)
-            sums = step.sums
-            bounds.offer(problem.dual_bound(loss, sums))
-            if bounds.is_solved(bounds.eps) or self._budget.interrupted():
-                return
-            if not step.length:
-                break
-        # The rounding of the weights themselves is left. It takes more digits than they have.
-        for share in DROPPED_SHARES:
-            terms = replace(loss.terms, least_dual=share * sums.flows.sum())
-            kept = replace(loss, terms=terms)
-            self._refine_exactly(kept, kept.at(sums.x), ridge)
-            if bounds.is_solved(bounds.eps) or self._budget.interrupted():
-                return
-
-    def _refine_exactly(self, loss: SquaredHinge, sums: Sums, ridge: Ridge) -> None:
-        problem, bounds = self._problem, self._bounds
-        weights = ExactWeights.of(loss, sums, problem.long_columns(sums, bounds.best))
-        target, last = ridge.gradient(sums.x), math.inf
-        scale = 1 / np.where(problem.column_norms > 0, problem.column_norms, 1.0)
-        for _ in range(EXACT_ROUNDS):
-            right = weights.pull - target
-            size = norm((scale * right)[weights.is_exact])
-            if not size < last / 2 or self._budget.interrupted():
-                return
-            step = self._system.solve(loss, sums, ridge.weights, right, 1e-10, True, exact=True)
-            weights, last = weights.corrected(step), size
-            if not weights.is_positive:
-                return
-            target = target + ridge.weights * step
-            bounds.offer(problem.exact_bound(weights, bounds.best))
-            if bounds.is_solved(bounds.eps):
-                return
 
 
 def _typical_square(problem: PenalizedHinges) -> float:

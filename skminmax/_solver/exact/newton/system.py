@@ -18,7 +18,7 @@ from ...tolerances import SUM_ROUNDING
 from .factors import DualFactor, PrimalFactor
 
 # Work is counted in multiplications by a stored entry of a sparse row. These others cost:
-DENSE_ENTRY = 1 / 4  # in a product with a vector
+DENSE_ENTRY = 1 / 2  # in a product with a vector
 MATRIX_ENTRY = 1 / 40  # in a product of matrices, or in a factor
 SCATTERED_ENTRY = 4.0  # in a Gram matrix of sparse rows
 CALL = 3e4  # the interpreter's share of a product
@@ -28,7 +28,7 @@ CHEAP_FACTOR = 30  # products, which conjugate gradients would hardly beat
 LARGEST_FACTOR, LARGEST_SENT = 8192, 2048  # in rows; the second is for Hessians of Dask's chunks
 REFINEMENTS = 16  # iterations with a new factor, which may have lost directions to rounding
 UPDATED_WORK = 1e6  # from here on a Hessian is updated by the terms that enter and leave
-CANCELLATION = 1e3  # by which its diagonal may shrink so, before it is formed anew
+CANCELLATION = 1e6  # by which its diagonal may shrink so, before it is formed anew
 PULL_NOISE = 2 * SUM_ROUNDING
 SAMPLE_ROWS = 64
 
@@ -38,16 +38,18 @@ class NewtonSystem:
 
     Attributes
     ----------
+    norms : array
+        As in `SquaredHinge.column_norms`.
     is_direct : bool
         Whether the last solve had a factor of its own matrix.
     """
 
     def __init__(self, loss: SquaredHinge, norms: Array, interrupted: Interrupt) -> None:
-        self._norms, self._interrupted = norms, interrupted
+        self.norms, self._interrupted = norms, interrupted
         self._factor: PrimalFactor | DualFactor | None = None
         self._hessian: tuple[SquaredHinge, Sums, Array] | None = None
         self._peak = np.zeros(len(norms))
-        self.is_direct = False
+        self.is_direct = self._has_dual_failed = False
         block = loss.rows.in_memory()
         self._is_lazy = block is None
         block = loss.rows.sample(SAMPLE_ROWS) if block is None else block
@@ -76,7 +78,7 @@ class NewtonSystem:
         patience = min(primal_work, dual_work) / product_work
         product, step = None, np.zeros(len(right))
         self.is_direct = False
-        if patience > CHEAP_FACTOR:
+        if math.isinf(patience) or (patience > CHEAP_FACTOR and not exact):
             product = _with_ridge(loss.hessian_operator(sums.x), ridge)
             inverse = self._preconditioner(loss, sums, ridge, noise)
             if self._factor is not None:
@@ -86,11 +88,11 @@ class NewtonSystem:
             if done or math.isinf(patience) or self._interrupted():
                 return size * step
         self._factor = None
-        if dual_work < primal_work:
+        if dual_work < primal_work and (math.isinf(primal_work) or not self._has_dual_failed):
             active = loss.active(sums.x)
-            self._factor = DualFactor.of(loss.leads, active, ridge, self._norms, self._interrupted)
+            self._factor = DualFactor.of(loss.leads, active, ridge, self.norms, self._interrupted)
         else:
-            hessian = self._hessian_at(loss, sums)
+            hessian = self._hessian_at(loss, sums, ridge)
             self._factor = PrimalFactor.of(loss, sums.x, hessian, ridge, self._interrupted)
         if self._factor is None:
             return size * step
@@ -99,11 +101,13 @@ class NewtonSystem:
         if isinstance(self._factor, PrimalFactor) and not careful:
             return size * inverse(right)
         product = product or _with_ridge(loss.hessian_operator(sums.x), ridge)
-        return size * self._iterate(product, inverse, right, min(accuracy, 1e-6), REFINEMENTS)[0]
+        step, done = self._iterate(product, inverse, right, min(accuracy, 1e-6), REFINEMENTS)
+        self._has_dual_failed |= not done and isinstance(self._factor, DualFactor)
+        return size * step
 
     def _work(self, loss: SquaredHinge, sums: Sums) -> tuple[float, float, float]:
         """What a product costs, and a factor of either side, if there is room for it."""
-        unknowns, terms, entries = len(self._norms), sums.n_active, self._entries
+        unknowns, terms, entries = len(self.norms), sums.n_active, self._entries
         rows, n_scores = loss.rows.n_rows, loss.leads.n_scores
         rows = rows if self._is_lazy else min(rows, terms)
         per_entry = n_scores if self._is_sparse else DENSE_ENTRY + MATRIX_ENTRY * n_scores
@@ -118,7 +122,7 @@ class NewtonSystem:
             dual = rows**2 * shared * per_pair + _factor_work(terms) + REFINEMENTS * CALL
         return product, primal, dual
 
-    def _hessian_at(self, loss: SquaredHinge, sums: Sums) -> Array:
+    def _hessian_at(self, loss: SquaredHinge, sums: Sums, ridge: Array) -> Array:
         """The Hessian, from the last one if few terms have changed since."""
         last, self._hessian = self._hessian, None
         is_large = sums.n_active * self._entries**2 * MATRIX_ENTRY > UPDATED_WORK
@@ -128,7 +132,7 @@ class NewtonSystem:
                 hessian += loss.hessian(sums.x, last[1].x)
             self._peak = np.maximum(self._peak, hessian.diagonal())
             # A column that no active row has is left with mere rounding.
-            if (CANCELLATION * hessian.diagonal() >= self._peak).all():
+            if (hessian.diagonal() + ridge >= self._peak / CANCELLATION).all():
                 self._hessian = loss, sums, hessian
                 return hessian
         elif last and last[0] is loss and last[1] is sums:

@@ -23,8 +23,9 @@ from .iteration import Ridge, newton_step
 from .system import NewtonSystem
 
 # Past twice as many points as unknowns, noisy labels are all but never separable (Cover, 1965).
-ROWS_PER_UNKNOWN = 3
-SUBSET_SHARE = 1 / 3  # of the rows, past which a subset saves too little
+# A small share of wrong labels takes some more.
+ROWS_PER_UNKNOWN = 6
+SUBSET_SHARE = 1 / 4  # of the rows, past which a subset saves too little
 # The damping is DAMPING * miss ** 1.5, where `miss` is the gradient's norm over the shortfalls'.
 # One that falls with the gradient keeps the convergence fast where the Hessian is singular.
 DAMPING, LARGEST_MISS = 0.1, 1e-2
@@ -78,6 +79,7 @@ def _search(rows: Rows, leads: Leads, x: Array, interrupted: Interrupt) -> Verdi
     if _separates(whole, sums.worst, x):
         return Verdict(x, separates=True)
     norms = loss.column_norms()
+    whole = loss = loss.with_sizes(norms / math.sqrt(rows.n_rows))
     system, scale = NewtonSystem(loss, norms, interrupted), 1 / np.where(norms > 0, norms, 1.0)
     least_loss = least_miss = least_residual = math.inf
     best, idle = None, 0
