@@ -1,5 +1,8 @@
 """The minimum enclosing ball."""
 
+import math
+from collections.abc import Callable
+from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple, Self
 
@@ -8,19 +11,21 @@ import numpy as np
 from ._common.certificates import capped_certificate
 from ._common.docstrings import with_shared_docs
 from ._common.estimator import MinMaxEstimator
+from ._common.kernels import FeatureSpace, KernelMixin, KernelSum, LinearOnly
 from ._common.parameters import check_number
 from ._common.reports import tabulate, untabulate
-from ._solver import State, solve
+from ._solver import Problem, State, solve
 from ._solver.bounds import Incumbent
-from ._solver.data import Block
+from ._solver.data import Block, Rows
 from ._solver.data.arrays import EPSILON, Array, norm, unit_for
 from ._solver.data.frame import reject_non_finite
 from ._solver.problems.ball import EnclosingBall
+from ._solver.problems.kernel_ball import KernelBall
 from ._solver.problems.soft_ball import SoftBall
 
 
 @with_shared_docs
-class MinimumEnclosingBall(MinMaxEstimator):
+class MinimumEnclosingBall(KernelMixin, MinMaxEstimator):
     """The smallest ball that holds the data.
 
     The answer that `eps` refers to is the radius, or with `contamination` the root mean square
@@ -32,6 +37,10 @@ class MinimumEnclosingBall(MinMaxEstimator):
         The fraction of the data to leave outside. At 0, the ball holds every point. Above 0,
         the centre minimises the mean of the largest such fraction of the squared distances, and
         the estimator is an outlier detector. That needs the exact oracle.
+    kernel : {"linear", "rbf", "poly"} or callable, default="linear"
+        As in ``SVC``, and positive semidefinite. Distances are then those of its feature space, and
+        there is no `center_`. With `contamination`, this is SVDD. It needs the exact oracle.
+    {shared_kernel}
     {shared_warm_start}
     {shared_parameters}
 
@@ -46,6 +55,7 @@ class MinimumEnclosingBall(MinMaxEstimator):
         Minus the radius, less a few units of rounding, so that points on the sphere are inside.
     support_ : ndarray of shape (n_support,)
         The indices of the points that pin the ball down.
+    {shared_support_vectors}
     dual_coef_ : ndarray of shape (n_support,)
         Their weights, which sum to 1. No ball has a radius below the weighted standard deviation
         of these points. At the optimum, ``center_ = dual_coef_ @ X[support_]``. With
@@ -65,10 +75,18 @@ class MinimumEnclosingBall(MinMaxEstimator):
     array([ 1, -1])
     """
 
+    center_: Any = LinearOnly()
+    _center_square: float  # in the feature space
+
     def __init__(
         self,
         *,
         contamination: float = 0.0,
+        kernel: Any = "linear",
+        gamma: float | str = "scale",
+        degree: int = 3,
+        coef0: float = 0.0,
+        cache_size: float | str = "auto",
         warm_start: bool = False,
         eps: float | str = "auto",
         r: float | str = "auto",
@@ -80,6 +98,11 @@ class MinimumEnclosingBall(MinMaxEstimator):
         verbose: int = 0,
     ) -> None:
         self.contamination = contamination
+        self.kernel = kernel
+        self.gamma = gamma
+        self.degree = degree
+        self.coef0 = coef0
+        self.cache_size = cache_size
         self.warm_start = warm_start
         self.eps = eps
         self.r = r
@@ -124,11 +147,13 @@ class MinimumEnclosingBall(MinMaxEstimator):
                 )
             table = self._read_training(X, settings)
             rows = table.rows({}, sample_weight)
-            watch.begin(1, _ball_attributes)
+            space = self._feature_space(table, rows, settings)
+            attributes = partial(_kernel_attributes, space, rows) if space else _ball_attributes
+            watch.begin(1, attributes)
             with watch.problem() as watched:
-                problem = SoftBall(rows, fraction) if fraction else EnclosingBall(rows)
+                problem = _problem(rows, fraction, space)
                 result = solve(problem, watched)
-            self.__dict__.update(_ball_attributes(result.bounds.best))
+            self.__dict__.update(attributes(result.bounds.best))
             certificate = result.bounds.certificate
             if isinstance(problem, SoftBall):
                 certificate = capped_certificate(problem, result.bounds.dual)
@@ -220,10 +245,36 @@ class MinimumEnclosingBall(MinMaxEstimator):
         return self._read(X).rows({}, sample_weight).reduce(self._sphere().least_score, min)
 
     def _last_states(self) -> list[State]:
+        if (states := self._kernel_states()) is not None:
+            return states
         return [State(self.center_, *untabulate(self.support_, self.dual_coef_))]
 
     def _sphere(self) -> "_Sphere":
-        return _Sphere(self.center_.copy(), self.radius_, self.offset_)
+        if self._kernel_state is None:
+            unit = unit_for(self.radius_ or norm(self.center_))
+            distances = partial(_distances, self.center_.copy(), unit)
+        else:
+            center = self._kernel_sum(self.dual_coef_)
+            distances = partial(_kernel_distances, center, self._center_square)
+        return _Sphere(distances, self.radius_, self.offset_)
+
+
+def _problem(rows: Rows, fraction: float, space: FeatureSpace | None) -> Problem:
+    if space:
+        return KernelBall(space.matrix(rows), fraction)
+    return SoftBall(rows, fraction) if fraction else EnclosingBall(rows)
+
+
+def _kernel_attributes(space: FeatureSpace, rows: Rows, incumbent: Incumbent) -> dict[str, Any]:
+    details = incumbent.details
+    return {
+        "support_": details["ids"].copy(),
+        "support_vectors_": space.support_vectors(rows, details["ids"]),
+        "dual_coef_": incumbent.point.copy(),
+        "radius_": details["radius"],
+        "offset_": -math.sqrt(details["radius"] ** 2 + details["slack"]),
+        "_center_square": details["square"],
+    }
 
 
 def _ball_attributes(incumbent: Incumbent) -> dict[str, Any]:
@@ -238,12 +289,12 @@ def _ball_attributes(incumbent: Incumbent) -> dict[str, Any]:
 class _Sphere(NamedTuple):
     """All that predictions need. A lazy one holds this, which no later fit can change."""
 
-    center: Array
+    distances: Callable[[Block], Array]
     radius: float
     offset: float
 
     def scores(self, block: Block) -> Array:
-        scores = -_distances(self.center, unit_for(self.radius or norm(self.center)), block)
+        scores = -self.distances(block)
         # Points on the sphere tie exactly, so that no ranking tells them apart by their rounding.
         slack = -self.offset - self.radius
         scores[(scores >= self.offset) & (scores <= slack - self.radius)] = -self.radius
@@ -257,6 +308,11 @@ class _Sphere(NamedTuple):
 
     def sides(self, block: Block) -> Array:
         return 2 * (self.depths(block) >= 0) - 1
+
+
+def _kernel_distances(center: KernelSum, square: float, block: Block) -> Array:
+    squares = center.kernel.diagonal_of(block) - 2 * center(block) + square
+    return np.sqrt(np.maximum(squares, 0.0))
 
 
 def _distances(center: Array, unit: float, block: Block, retries: int = 3) -> Array:

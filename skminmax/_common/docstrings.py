@@ -7,6 +7,19 @@ from typing import TypeVar
 T = TypeVar("T")
 
 SECTIONS = {
+    "shared_kernel": """\
+gamma : float, "scale" or "auto", default="scale"
+    The coefficient of "rbf" and "poly". "scale" is ``1 / (n_features * X.var())``, where a sample
+    counts as often as its weight says, and "auto" is ``1 / n_features``.
+degree : int, default=3
+    The degree of "poly".
+coef0 : float, default=0.0
+    The constant term of "poly".
+cache_size : float or "auto", default="auto"
+    A cap on the stored kernel values, in megabytes. "auto" is a quarter of the free memory.""",
+    "shared_support_vectors": """\
+support_vectors_ : {ndarray, sparse matrix} of shape (n_support, n_features)
+    Those rows, if the kernel is not linear. With `dual_coef_`, they are then the model.""",
     "shared_warm_start": """\
 warm_start : bool, default=False
     Whether the exact oracle starts from the last fit. That changes the time and not the answer,

@@ -49,6 +49,22 @@ class Cuts:
 
 
 @dataclass(frozen=True)
+class Keys:
+    """Functions that are known by their keys alone, as the rows in a feature space are."""
+
+    keys: Array
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def select(self, mask: Array) -> Keys:
+        return Keys(self.keys[mask])
+
+    def join(self, other: Keys, keep: Array | None = None) -> Keys:
+        return Keys(np.concatenate([self.keys if keep is None else self.keys[keep], other.keys]))
+
+
+@dataclass(frozen=True)
 class Support:
     """Cuts with dual weights, which sum to 1 in each group. Some weights may be 0."""
 

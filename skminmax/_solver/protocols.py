@@ -14,6 +14,7 @@ from .data import Block, Frame, Rows
 from .data.arrays import Array, Matrix
 from .data.band import Tangent, list_weights
 from .data.exact_weights import ExactWeights
+from .data.kernel_matrix import KernelMatrix
 from .data.rounded import Rounding
 from .data.squared_hinge import SquaredHinge, Sums
 from .data.terms import Terms
@@ -318,6 +319,71 @@ class PenalizedHinges(Problem):
 
     def evaluate(self, x: Array) -> Incumbent:
         return self.incumbent(self.loss.at(x))
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """A point of the feature space, ``coefficients @ features``, and its products with the rows.
+
+    `errors` is what rounding may have moved each of those `scores` by.
+    """
+
+    coefficients: Array
+    scores: Array
+    errors: Array
+
+
+class Kernelized(Problem):
+    """A problem in a kernel's feature space, stated by its dual, which has a weight for each row.
+
+    With x the weights times `signs`, the dual maximises ``offsets @ weights - x @ K @ x / 2``
+    over weights from 0 to `caps`. Their sum is fixed in each group from 0 on, of which there are at
+    most two, each of one sign. The problem's coordinates are x, which is not Euclidean, so there
+    is no ball to search.
+
+    Attributes
+    ----------
+    ridge : array or None
+        What is added to the diagonal of K.
+    has_intercept : bool
+        Whether x sums to 0. All rows are then in group -1.
+    is_centered : bool
+        Whether the answer is the same wherever the feature space has its origin.
+    """
+
+    matrix: KernelMatrix
+    signs: Array
+    offsets: Array
+    groups: Array
+    caps: Array | None = None
+    ridge: Array | None = None
+    has_intercept: bool = False
+    is_centered: bool = True
+
+    @property
+    def domain(self) -> Domain:
+        raise ValueError("r must be 'auto' with a kernel, whose problem is solved in one call.")
+
+    @property
+    def variation(self) -> float:
+        return self.objective.data_scale
+
+    @property
+    def passes(self) -> float:
+        return self.matrix.rows.passes
+
+    @abstractmethod
+    def first_weights(self, hint: Certificate | None) -> Array:
+        """Feasible weights to start from, near those of an earlier run if there was one."""
+
+    @abstractmethod
+    def bounds_at(self, expansion: Expansion) -> tuple[Incumbent, DualBound]:
+        """What feasible weights prove, as a model and as a certificate."""
+
+    def evaluate(self, x: Array) -> Incumbent:
+        matrix, used = self.matrix, x.nonzero()[0]
+        errors = matrix.kernel.noise * (matrix.lengths * abs(x)).sum() * matrix.lengths
+        return self.bounds_at(Expansion(x, matrix.products(used, x[used]), errors))[0]
 
 
 @dataclass(frozen=True)

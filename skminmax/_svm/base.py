@@ -1,14 +1,16 @@
 """What the two classifiers share: the course of a fit, its attributes, and prediction."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import ClassifierMixin
 
 from .._common.callbacks import Watch
-from .._common.estimator import MinMaxEstimator
+from .._common.estimator import MinMaxEstimator, linear_scores
 from .._common.inputs import computed, is_dask
+from .._common.kernels import KernelMixin, LinearOnly
 from .._common.parameters import check_choice
 from .._common.reports import tabulate, untabulate
 from .._common.scores import accuracy
@@ -16,6 +18,7 @@ from .._solver import Settings, State
 from .._solver.bounds import Certificate, Incumbent
 from .._solver.data import Rows
 from .._solver.data.arrays import Array
+from .kernel import snapshot_in_space
 from .labels import as_labels, labelled_rows, with_class_weights
 from .pairs import class_pairs, fit_pairs
 from .rule import Rule
@@ -23,12 +26,14 @@ from .solving import fit_problem
 from .task import Planes, Task
 
 
-class BaseSVM(ClassifierMixin, MinMaxEstimator):
+class BaseSVM(KernelMixin, ClassifierMixin, MinMaxEstimator):
     """A subclass states its `Task`, and reports what only it has."""
 
     multi_class: str
     class_weight: Any
     n_jobs: int | None
+    coef_: Any = LinearOnly()
+    _kernel_names = (*KernelMixin._kernel_names, "precomputed")
     _schemes: tuple[str, ...]
     _is_joint = _is_ovr = False  # of the last fit, whatever `multi_class` has been set to since
 
@@ -57,16 +62,23 @@ class BaseSVM(ClassifierMixin, MinMaxEstimator):
             if not (n_jobs is None or (isinstance(n_jobs, int | np.integer) and n_jobs)):
                 raise ValueError(f"n_jobs must be None or a non-zero integer, got {n_jobs!r}.")
             table = self._read_training(X, settings)
-            rows, classes = labelled_rows(table, y, sample_weight)
-            rows, classes = with_class_weights(rows, classes, self.class_weight)
+            labelled, classes = labelled_rows(table, y, sample_weight)
+            rows, classes = with_class_weights(labelled, classes, self.class_weight)
             self._require_two(classes, sample_weight)
+            space = self._feature_space(table, labelled, settings, task.fit_intercept)
+            if space and scheme == "joint":
+                raise ValueError("multi_class='joint' needs kernel='linear'. Use 'ovo'.")
+            task = replace(task, space=space)
             self.classes_ = classes
             self._is_joint, self._is_ovr = scheme == "joint", scheme == "ovr"
-            planes = self._solve(rows, task, watch, 1 if table.is_lazy else n_jobs)
+            planes = self._solve(rows, task, watch, 1 if table.is_lazy or space else n_jobs)
             self._conclude(planes, rows, table.n_rows, task)
-            self.coef_ = np.concatenate([plane.coef for plane in planes])
             self.intercept_ = np.concatenate([plane.intercept for plane in planes])
             self.support_, self.dual_coef_ = self._signed_duals(planes, rows)
+            if space:
+                self.support_vectors_ = space.support_vectors(rows, self.support_)
+            else:
+                self.coef_ = np.concatenate([plane.coef for plane in planes])
             self._report(table, [plane.result for plane in planes], settings)
         return self
 
@@ -138,6 +150,8 @@ class BaseSVM(ClassifierMixin, MinMaxEstimator):
         return "joint" if self._is_joint else "ovr" if self._is_ovr else "ovo"
 
     def _last_states(self) -> list[State]:
+        if (states := self._kernel_states()) is not None:
+            return states
         planes, duals = np.column_stack([self.coef_, self.intercept_]), self.dual_coef_
         if not self._is_joint:
             return list(map(State, planes, untabulate(self.support_, np.abs(duals))))
@@ -147,7 +161,13 @@ class BaseSVM(ClassifierMixin, MinMaxEstimator):
         return [State(planes, Certificate(ids, -duals[rivals, at]))]
 
     def _rule(self) -> Rule:
-        return Rule(self.classes_, self.coef_.copy(), self.intercept_.copy(), self._scheme)
+        normals = self.coef_ if self._kernel_state is None else self.dual_coef_
+        normals = (normals[0] if len(normals) == 1 else normals).copy()
+        if self._kernel_state is None:
+            products: Any = partial(linear_scores, normals, 0.0)
+        else:
+            products = self._kernel_sum(normals.T)
+        return Rule(self.classes_, products, self.intercept_.copy(), self._scheme)
 
     def _require_two(self, classes: Array, sample_weight: Any) -> None:
         if len(classes) >= 2:
@@ -163,7 +183,8 @@ class BaseSVM(ClassifierMixin, MinMaxEstimator):
     def _solve(self, rows: Rows, task: Task, watch: Watch, n_jobs: int | None) -> list[Planes]:
         if not self._is_joint:
             pairs = class_pairs(len(self.classes_), self._scheme)
-            watch.begin(len(pairs), _snapshot)
+            snapshot = partial(snapshot_in_space, task.space, rows) if task.space else _snapshot
+            watch.begin(len(pairs), snapshot)
             return fit_pairs(rows, self.classes_, pairs, task, watch, n_jobs)
         watch.begin(1, _snapshot)
         with watch.problem() as settings:

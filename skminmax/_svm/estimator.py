@@ -47,7 +47,11 @@ class HardMarginSVM(BaseSVM):
         margin depends on it, except that a weight of 0 drops the class.
     n_jobs : int, default=None
         How many pairs of classes to fit at once, on threads, whatever joblib's backend. On Dask
-        they take turns, and each uses all the workers.
+        or with a kernel they take turns, and each uses all the workers or cores.
+    kernel : {"linear", "rbf", "poly", "precomputed"} or callable, default="linear"
+        As in ``SVC``, and positive semidefinite. Planes, margins and gaps are then those of its
+        feature space, and there is no `coef_`. It needs the exact oracle, and cannot be "joint".
+    {shared_kernel}
     {shared_warm_start}
     {shared_parameters}
 
@@ -77,6 +81,7 @@ class HardMarginSVM(BaseSVM):
         weights against it, and with an intercept the same total weight too.
     support_ : ndarray of shape (n_support,)
         The indices of the support vectors.
+    {shared_support_vectors}
     dual_coef_ : ndarray of shape (n_planes, n_support)
         Their weights, signed by class. At the optimum, ``coef_ = dual_coef_ @ X[support_]``.
         With "joint", a sample has minus its weight against each rival in the rival's row, and the
@@ -105,6 +110,11 @@ class HardMarginSVM(BaseSVM):
         C: float = 1.0,
         class_weight: Any = None,
         n_jobs: int | None = None,
+        kernel: Any = "linear",
+        gamma: float | str = "scale",
+        degree: int = 3,
+        coef0: float = 0.0,
+        cache_size: float | str = "auto",
         warm_start: bool = False,
         eps: float | str = "auto",
         r: float | str = "auto",
@@ -121,6 +131,11 @@ class HardMarginSVM(BaseSVM):
         self.C = C
         self.class_weight = class_weight
         self.n_jobs = n_jobs
+        self.kernel = kernel
+        self.gamma = gamma
+        self.degree = degree
+        self.coef0 = coef0
+        self.cache_size = cache_size
         self.warm_start = warm_start
         self.eps = eps
         self.r = r
@@ -130,6 +145,12 @@ class HardMarginSVM(BaseSVM):
         self.max_time = max_time
         self.random_state = random_state
         self.verbose = verbose
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        # A kernel separates noisy classes too, whatever their weights, and then scores poorly.
+        tags.classifier_tags.poor_score = not self._is_linear
+        return tags
 
     def _task(self, settings: Settings) -> Task:
         if self.multi_class == "joint" and settings.stochastic:
@@ -148,11 +169,12 @@ class HardMarginSVM(BaseSVM):
         if self._is_joint:
             self._judge_joint(planes[0].witness, rows, n_samples, task)
         else:
-            self._judge_pairs([plane.witness for plane in planes], n_samples, task)
+            self._judge_pairs(planes, n_samples, task)
         self.margin_ = one_or_each([plane.margin for plane in planes])
         self.separable_ = one_or_each([plane.margin > 0 for plane in planes])
 
-    def _judge_pairs(self, witnesses: list[Certificate | None], n_samples: int, task: Task) -> None:
+    def _judge_pairs(self, planes: list[Planes], n_samples: int, task: Task) -> None:
+        witnesses = [plane.witness for plane in planes]
         self.overlap_weights_ = _sparse_rows(witnesses, n_samples)
         if failed := [at for at, witness in enumerate(witnesses) if witness]:
             failed = failed[:1] if task.on_inseparable == "raise" else failed
@@ -161,7 +183,8 @@ class HardMarginSVM(BaseSVM):
             which = "; ".join("{!r} and {!r}".format(*pair) for pair in names)
             which += f"; and {len(failed) - 5} more pairs" if len(failed) > 5 else ""
             plane = "plane" if task.fit_intercept else "plane through the origin"
-            verdict = f"No {plane} separates the classes {which}"
+            plane += " of the feature space" if task.space else ""
+            verdict = f"No {plane} separates the classes {which}{planes[failed[0]].cause}"
             _give_verdict(verdict, lambda: self.overlap_weights_[failed[0]].toarray()[0], task)
 
     def _judge_joint(

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._solver import Result, Status
 from .._solver.bounds import Bounds, Objective
-from .._solver.data import Rows
+from .._solver.data import Block, Rows
 from .._solver.data.arrays import Array, norm
 from .._solver.data.frame import reject_non_finite
 
@@ -30,8 +30,12 @@ class Centroids:
         return coef[None], np.array([-coef @ (positive + negative) if fit_intercept else 0.0])
 
     @cached_property
+    def sample(self) -> Block:
+        return self._rows.sample(SAMPLE_PER_CLASS, by="label")
+
+    @cached_property
     def _means(self) -> Array:
-        sample = self._rows.sample(SAMPLE_PER_CLASS, by="label")
+        sample = self.sample
         labels = sample.side["label"]
         blocks = (sample.select(np.flatnonzero(labels == k)) for k in range(self._n_classes))
         means = np.array([block.combine(np.full(len(block), 1 / len(block))) for block in blocks])

@@ -13,6 +13,7 @@ from .._solver import Result
 from .._solver.bounds import Certificate
 from .._solver.data import Rows, Side
 from .._solver.data.arrays import Array
+from .kernel import between_centroids
 from .late import Centroids, not_started
 from .solving import fit_problem
 from .task import Planes, Task
@@ -58,6 +59,8 @@ def _fit_watched(
     rival = "the rest" if pair[1] is None else classes[pair[1]]
     with watch.problem(number, f"{classes[pair[0]]} against {rival}") as settings:
         if number and (status := watch.stop):
+            if task.space is not None:
+                return between_centroids(centroids.sample, pair, task, not_started(status))
             coef, intercept = centroids.plane(pair, task.fit_intercept)
             return Planes(coef, intercept, Certificate.empty(), not_started(status))
         keeps_all = len(classes) == 2 or pair[1] is None

@@ -1,11 +1,11 @@
 """From planes to scores and labels."""
 
+from collections.abc import Callable
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
-from .._common.estimator import linear_scores
 from .._solver.data import Block
 from .._solver.data.arrays import Array
 
@@ -14,14 +14,14 @@ class Rule(NamedTuple):
     """All that predictions need. A lazy one holds this, which no later fit can change."""
 
     classes: Array
-    coef: Array
+    products: Callable[[Block], Array]  # with the planes' normals: 1-D if there is only one
     intercept: Array
     scheme: str
 
     def scores(self, block: Block) -> Array:
-        if len(self.coef) == 1:
-            return linear_scores(self.coef[0], self.intercept[0], block)
-        scores = linear_scores(self.coef, self.intercept, block)
+        scores = self.products(block) + self.intercept
+        if scores.ndim == 1:
+            return scores
         if self.scheme == "ovo":
             return vote(scores, len(self.classes))
         return scores[:, 1] - scores[:, 0] if len(self.classes) == 2 else scores

@@ -38,8 +38,12 @@ class SoftMarginSVM(BaseSVM):
         class against the rest, as ``LinearSVC`` does. "joint" is one problem with a score for each
         class, and a loss for each sample and rival class. It needs the squared hinge.
     n_jobs : int, default=None
-        How many planes to fit at once, on threads, whatever joblib's backend. On Dask they take
-        turns, and each uses all the workers.
+        How many planes to fit at once, on threads, whatever joblib's backend. On Dask
+        or with a kernel they take turns, and each uses all the workers or cores.
+    kernel : {"linear", "rbf", "poly", "precomputed"} or callable, default="linear"
+        As in ``SVC``, and positive semidefinite. Planes, margins and gaps are then those of its
+        feature space, and there is no `coef_`. It needs the exact oracle, and cannot be "joint".
+    {shared_kernel}
     {shared_warm_start}
     {shared_parameters}
 
@@ -58,6 +62,7 @@ class SoftMarginSVM(BaseSVM):
         infinite for a problem that a cap kept from starting.
     support_ : ndarray of shape (n_support,)
         The indices of the support vectors.
+    {shared_support_vectors}
     dual_coef_ : ndarray of shape (n_planes, n_support)
         Their weights, signed by class. At the optimum, ``coef_ = dual_coef_ @ X[support_]``.
         With "joint", a sample has minus its weight against each rival in the rival's row, and the
@@ -84,6 +89,11 @@ class SoftMarginSVM(BaseSVM):
         class_weight: Any = None,
         multi_class: str = "ovo",
         n_jobs: int | None = None,
+        kernel: Any = "linear",
+        gamma: float | str = "scale",
+        degree: int = 3,
+        coef0: float = 0.0,
+        cache_size: float | str = "auto",
         warm_start: bool = False,
         eps: float | str = "auto",
         r: float | str = "auto",
@@ -100,6 +110,11 @@ class SoftMarginSVM(BaseSVM):
         self.class_weight = class_weight
         self.multi_class = multi_class
         self.n_jobs = n_jobs
+        self.kernel = kernel
+        self.gamma = gamma
+        self.degree = degree
+        self.coef0 = coef0
+        self.cache_size = cache_size
         self.warm_start = warm_start
         self.eps = eps
         self.r = r

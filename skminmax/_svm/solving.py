@@ -16,24 +16,18 @@ from .._solver.problems.hinge_margin import HingeMargin
 from .._solver.problems.joint_margin import JointMargin
 from .._solver.problems.margin import HardMargin
 from .._solver.problems.soft_margin import SoftMargin
-from .task import Planes, Task
+from .kernel import fit_in_space
+from .task import NOT_WIDEST, STALLS, UNDECIDED, Planes, Task
 
 Hard: TypeAlias = HardMargin | JointMargin
 
 SAMPLE_ROWS = 128
-STALLS = (Status.STALLED, Status.ILL_CONDITIONED)
-UNDECIDED = (
-    "Whether the classes are separable is not decided: all that is proven is that no margin "
-    "exceeds {:.3g}. The model is the soft margin with C={:g}, whose own gap is {:.3g}."
-)
-NOT_WIDEST = (
-    "The model is proven to separate the classes, but not by the widest margin. That takes a "
-    "longer run, or a larger eps."
-)
 
 
 def fit_problem(rows: Rows, task: Task, n_joint: int = 0) -> Planes:
     """Fit two classes, or `n_joint` classes jointly."""
+    if task.space is not None:
+        return fit_in_space(rows, task)
     if task.on_inseparable is not None:
         return fit_hard(rows, task, n_joint)
     if task.loss == "hinge":

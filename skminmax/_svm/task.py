@@ -2,9 +2,20 @@
 
 from dataclasses import dataclass
 
-from .._solver import Result, Settings
+from .._common.kernels import FeatureSpace
+from .._solver import Result, Settings, Status
 from .._solver.bounds import Certificate
 from .._solver.data.arrays import Array
+
+STALLS = (Status.STALLED, Status.ILL_CONDITIONED)
+UNDECIDED = (
+    "Whether the classes are separable is not decided: all that is proven is that no margin "
+    "exceeds {:.3g}. The model is the soft margin with C={:g}, whose own gap is {:.3g}."
+)
+NOT_WIDEST = (
+    "The model is proven to separate the classes, but not by the widest margin. That takes a "
+    "longer run, or a larger eps."
+)
 
 
 @dataclass(frozen=True)
@@ -17,6 +28,8 @@ class Task:
         Those of the soft margin.
     on_inseparable : {"warn", "raise"} or None
         As in `HardMarginSVM`. None asks for the soft margin, and for no verdict.
+    space : FeatureSpace or None
+        None for the linear kernel.
     """
 
     settings: Settings
@@ -24,6 +37,7 @@ class Task:
     C: float
     loss: str = "squared_hinge"
     on_inseparable: str | None = None
+    space: FeatureSpace | None = None
 
 
 @dataclass(frozen=True)
@@ -40,6 +54,8 @@ class Planes:
         Positive if the planes are proven to separate the classes.
     witness : Certificate or None
         The weights that prove that none do. A run that was cut short has neither.
+    cause : str
+        Why none do, if that is known, as the rest of the verdict's sentence.
     """
 
     coef: Array
@@ -48,6 +64,7 @@ class Planes:
     result: Result
     margin: float = 0.0
     witness: Certificate | None = None
+    cause: str = ""
 
     @classmethod
     def of(cls, result: Result, certificate: Certificate) -> "Planes":

@@ -6,6 +6,7 @@ from ..framework import Oracle
 from ..protocols import (
     Bilinear,
     Capped,
+    Kernelized,
     LinearProgram,
     Model,
     PenalizedHinges,
@@ -16,6 +17,7 @@ from ..protocols import (
 )
 from ..settings import State
 from .caps import BandOracle
+from .decomposition import Decomposition
 from .linear import LinearModel
 from .newton import NewtonModel
 from .oracle import ExactOracle
@@ -38,6 +40,8 @@ def _model(problem: Problem, bounds: Bounds, budget: Budget, start: State | None
         return Subgame(problem, bounds, budget)
     if isinstance(problem, LinearProgram):
         return LinearModel(problem, bounds, budget)
+    if isinstance(problem, Kernelized):
+        return Decomposition(problem, bounds, budget, start)
     if isinstance(problem, Separation):
         return SeparationSet(problem, bounds, budget, start)
     if isinstance(problem, Tied):

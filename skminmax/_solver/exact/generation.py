@@ -2,7 +2,7 @@
 
 It is also known as constraint generation (Kelley, "The cutting-plane method for solving convex
 programs", 1960). Subclasses solve on the set: by a quadratic programme if the functions are
-linear, and by SQP if they are smooth.
+linear or in a kernel's feature space, and by SQP if they are smooth.
 """
 
 from abc import abstractmethod
@@ -12,7 +12,7 @@ import numpy as np
 
 from ..bounds import Bounds, Certificate, Incumbent
 from ..budget import Budget
-from ..cuts import Cuts, is_new
+from ..cuts import Cuts, Keys, is_new
 from ..data.arrays import Array
 from ..protocols import Model
 from ..tangents import Batch
@@ -21,7 +21,7 @@ FINISHING_ROUNDS = 2  # passes spent past eps, if the active rows seem to be all
 FARTHEST_START = 1e30  # in the problem's coordinates. One beyond is from data in other units.
 IDLE_GROWTH = 1.05  # per round, of the room for cuts without weight, so that none cycles for ever
 
-Functions = TypeVar("Functions", Cuts, Batch)
+Functions = TypeVar("Functions", Cuts, Batch, Keys)
 
 
 class Generation(Model, Generic[Functions]):
@@ -29,7 +29,7 @@ class Generation(Model, Generic[Functions]):
 
     Attributes
     ----------
-    cuts : Cuts or Batch
+    cuts : Cuts, Batch or Keys
         The working set.
     weights : array
         The dual weight of each of its functions in the last solve.
