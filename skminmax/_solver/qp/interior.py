@@ -91,7 +91,7 @@ def least_interior_work(program: Program) -> float:
 
 
 def _vector_work(length: int) -> float:
-    """What one direction costs beside its solve: forty passes over vectors, and twice as many calls."""
+    """What one direction costs beside its solve: forty passes over vectors, in twice the calls."""
     return 40 * (2 * CALL + 2 * STREAMED * length)
 
 

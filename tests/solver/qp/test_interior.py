@@ -111,7 +111,7 @@ def test_a_loose_accuracy_saves_work_and_so_does_a_warm_start():
 
 def test_pivots_hand_on_when_they_stop_paying():
     rng = np.random.default_rng(0)
-    m, d = 4000, 40
+    m, d = 12_000, 40
     hinges = rng.standard_normal((m, d)), rng.standard_normal(m), np.full(m, -1), np.zeros(0)
     program = Program(*hinges, caps=np.ones(m))
     solution = solve_program(program, np.zeros(m), never)
