@@ -102,7 +102,7 @@ def quiet():
 
 def extensions():
     for source in sorted(Path("skminmax").rglob("*.pyx")):
-        headers = [path for kind in ("*.h", "*.pxd") for path in source.parent.glob(kind)]
+        headers = [path for kind in ("*.h", "*.px[di]") for path in source.parent.glob(kind)]
         yield Extension(
             ".".join(source.with_suffix("").parts),
             [source.as_posix()],

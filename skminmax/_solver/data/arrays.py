@@ -96,13 +96,8 @@ def _suits_a_pass(matrix: Matrix) -> bool:
 
 def column_extents(matrix: Matrix, rows: Array | None = None) -> Array:
     """The largest absolute value in each column, among these rows or among all."""
-    if not sp.issparse(matrix):
-        rows = np.asarray(np.arange(len(matrix)) if rows is None else rows, dtype=np.int64)
-        return passes.extents(np.ascontiguousarray(matrix, dtype=np.float64), rows)
-    extents = np.zeros(matrix.shape[1])
-    matrix = matrix if rows is None else matrix[rows]
-    np.maximum.at(extents, matrix.indices, np.abs(matrix.data))
-    return extents
+    matrix = matrix.tocsr() if sp.issparse(matrix) else matrix
+    return passes.extents(matrix if matrix.dtype in FLOATS else matrix.astype(np.float64), rows)
 
 
 def scale_rows(matrix: Matrix, factors: Array) -> Matrix:

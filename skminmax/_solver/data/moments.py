@@ -20,6 +20,7 @@ from .worst import find_worst
 
 GRAM_CONDITION = 1e4  # a Gram matrix squares this; worse columns get an orthogonal factorisation
 UNEVEN = 1e3  # a ratio of factors
+WIDEST_UNBLOCKED = 160  # columns, up to which the compiled reflections stay in cache
 RUN_ENTRIES = 2**15  # rows are converted and factored in runs that stay in cache
 
 
@@ -171,6 +172,8 @@ def _gram(layout: Layout, block: Block) -> Array:
 def _householder(layout: Layout, basis: Array | None, block: Block) -> Array:
     width = layout.fit_intercept + block.X.shape[1] if basis is None else basis.shape[1]
     width += len(layout.target_unit)
+    if basis is None and not block.sparse and width <= min(WIDEST_UNBLOCKED, len(block)):
+        return _unblocked_householder(layout, block)
     triangle = np.zeros((0, width))
     for run in block.split(max(RUN_ENTRIES // width, 2 * width)):
         layout.check_time()
@@ -185,6 +188,16 @@ def _householder(layout: Layout, basis: Array | None, block: Block) -> Array:
             reject_non_finite(run)
         triangle = stacked_factor(triangle, columns)
     return triangle
+
+
+def _unblocked_householder(layout: Layout, block: Block) -> Array:
+    d = block.X.shape[1]
+    with np.errstate(over="ignore", invalid="ignore"):
+        few = block.triangles(layout.frame.shift, *layout.sides(block))
+    if not np.isfinite(few).all():
+        reject_non_finite(block)
+    few = few[:, np.r_[d, :d, d + 1 : few.shape[1]][1 - layout.fit_intercept :]]
+    return stacked_factor(few[:0], few)
 
 
 def _side_factor(layout: Layout, block: Block) -> Array:

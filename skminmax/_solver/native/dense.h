@@ -232,9 +232,25 @@ CLONES static void dense_gather(const Rows *X, ptrdiff_t first, ptrdiff_t last,
         gather_any(X, first, last, shift, units, out, stride, 0);
 }
 
-/* out = maximum(out, abs(row)). */
-CLONES static void raise_extents(const double *row, ptrdiff_t d, double *restrict out)
+INLINE void extents_any(const Rows *X, ptrdiff_t first, ptrdiff_t last, double *restrict out,
+                        const int single, const ptrdiff_t step)
 {
-    for (ptrdiff_t j = 0; j < d; j++)
-        out[j] = fabs(row[j]) > out[j] ? fabs(row[j]) : out[j];
+    const void *data = X->data;
+    const ptrdiff_t d = X->n_columns;
+    for (ptrdiff_t i = first; i < last; i++) {
+        const ptrdiff_t row = row_start(X, i);
+        for (ptrdiff_t j = 0; j < d; j++) {
+            const double size = fabs(entry(data, row + j * step, single));
+            out[j] = size > out[j] ? size : out[j];
+        }
+    }
+}
+
+/* out = maximum(out, abs(X[i])) for each i. */
+CLONES static void dense_extents(const Rows *X, ptrdiff_t first, ptrdiff_t last, double *out)
+{
+    if (!X->single && X->column_stride == 1)
+        extents_any(X, first, last, out, 0, 1);
+    else
+        extents_any(X, first, last, out, X->single, X->column_stride);
 }

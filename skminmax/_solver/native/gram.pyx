@@ -42,7 +42,7 @@ def row_products(const double[:, ::1] A, const int64_t[::1] left, const double[:
     cdef Py_ssize_t n = left.shape[0], tile
     result = np.empty((n, right.shape[0]))
     cdef double[:, ::1] out = result
-    for tile in prange((n + TILE - 1) // TILE, nogil=True, schedule="dynamic", chunksize=4,
+    for tile in prange((n + TILE - 1) // TILE, nogil=True, schedule="dynamic",
                        num_threads=threads):
         scattered_products(&A[0, 0], &left[tile * TILE], min(TILE, n - tile * TILE), &B[0, 0],
                            &right[0], right.shape[0], A.shape[1], &out[tile * TILE, 0])

@@ -7,39 +7,17 @@ The structure of a CSR matrix is trusted, once `column_order` has passed it. The
 chunks that depend on the shape alone, so no result depends on the number of threads.
 """
 
-import os
-
 import numpy as np
 
-from .system import usable_cores
-
-cimport cython
 from cython.parallel cimport prange
 from libc.math cimport INFINITY, fabs
-from libc.stdint cimport int8_t, int64_t
+from libc.stdint cimport int8_t
 from libc.string cimport memset
 from scipy.linalg.cython_blas cimport dgemm
 
+include "threads.pxi"
+include "view.pxi"
 
-cdef extern from "threads.h" nogil:
-    const int OPENMP_VERSION
-    const size_t OPENMP_ADDRESS
-    const char *COMPILER_NAME
-    int thread_limit
-    int openmp_threads()
-    const char *vector_instructions()
-
-cdef extern from "rows.h" nogil:
-    ctypedef struct Rows:
-        const void *data
-        const void *columns
-        const void *starts
-        const int64_t *index
-        Py_ssize_t n_rows, n_columns, row_stride, column_stride, chunk_rows
-        int single, wide, threads
-    Py_ssize_t count_chunks(const Rows *)
-    Py_ssize_t edge(const Rows *, Py_ssize_t)
-    bint all_in_range(const int64_t *, Py_ssize_t, int64_t)
 
 cdef extern from "dense.h" nogil:
     void dense_sums(const Rows *, Py_ssize_t, Py_ssize_t, const double *, const double *,
@@ -48,7 +26,12 @@ cdef extern from "dense.h" nogil:
                        double *)
     void dense_gather(const Rows *, Py_ssize_t, Py_ssize_t, const double *, const double *,
                       double *, Py_ssize_t)
-    void raise_extents(const double *, Py_ssize_t, double *)
+    void dense_extents(const Rows *, Py_ssize_t, Py_ssize_t, double *)
+
+cdef extern from "factors.h" nogil:
+    enum: TILE_WIDTH
+    void add_gram(const double *, Py_ssize_t, Py_ssize_t, Py_ssize_t, double *)
+    void add_to_triangle(double *, Py_ssize_t, Py_ssize_t, Py_ssize_t, double *, Py_ssize_t)
 
 cdef extern from "sparse.h" nogil:
     enum: OUT_OF_RANGE, CANONICAL
@@ -61,151 +44,17 @@ cdef extern from "sparse.h" nogil:
                         double *)
     void sparse_distances(const Rows *, Py_ssize_t, Py_ssize_t, const double *, const double *,
                           Compensated, double, double *)
+    void sparse_extents(const Rows *, Py_ssize_t, Py_ssize_t, double *)
     int sparse_order(const Rows *, Py_ssize_t, Py_ssize_t)
 
 
 cdef enum:
-    ENTRIES_PER_THREAD = 100000  # below this, waking a thread costs more than it saves
-    SPARSE_ENTRY_COST = 4  # in dense entries
-    ENTRIES_PER_CHUNK = 32768  # so many are still in cache when they are read a second time
-    MOST_CHUNK_ROWS = 2048  # whose sums fit the first cache level
-    MOST_PARTS = 16  # partial sums of rows, and so the most threads that add rows up
-    ENTRIES_PER_PART_COLUMN = 16  # a part is cleared and added in, which should cost little
     CACHE_LINE = 8  # float64 entries
     MOMENT_ROWS = 96  # with MOMENT_COLUMNS, a product that BLAS does not thread by itself
     MOMENT_COLUMNS = 48
-
-cdef int cores = usable_cores(OPENMP_ADDRESS)
-
-
-def _use_one_core():
-    global cores
-    cores = 1
-
-
-if hasattr(os, "register_at_fork"):  # for the reason, see `usable_cores`
-    os.register_at_fork(after_in_child=_use_one_core)
-
-
-cpdef int thread_count(Py_ssize_t entries) noexcept nogil:
-    """The number of threads that a pass over this many entries uses."""
-    cdef int most = min(cores, openmp_threads(), thread_limit or cores)
-    return <int>max(1, min(most, entries // ENTRIES_PER_THREAD))
-
-
-def limit_threads(int count):
-    """Cap the threads of the calling thread's passes. Returns a count that restores the old cap."""
-    global thread_limit
-    cdef int before = thread_limit or cores
-    thread_limit = max(1, count)
-    return before
-
-
-def build_information():
-    """The compiler, the date of its OpenMP standard or 0, and the vector instructions in use."""
-    return COMPILER_NAME.decode().strip(), OPENMP_VERSION, vector_instructions().decode()
-
-
-@cython.final
-cdef class _View:
-    """``X[index]`` as the C loops see it. It keeps alive the arrays that they read."""
-
-    cdef Rows rows
-    cdef object held
-    cdef Py_ssize_t work
-
-    def __cinit__(self, X, index):
-        cdef const int64_t[::1] chosen
-        cdef Py_ssize_t n_stored, row_work
-        n_stored, self.rows.n_columns = X.shape
-        self.rows.n_rows = n_stored
-        self.rows.single = X.dtype.itemsize == 4
-        if index is not None:
-            chosen = index = np.ascontiguousarray(index).astype(np.int64, casting="safe", copy=False)
-            self.rows.n_rows = chosen.shape[0]
-            self.rows.index = &chosen[0] if chosen.shape[0] else NULL
-            if not all_in_range(self.rows.index, chosen.shape[0], n_stored):
-                raise IndexError(f"A row number is outside range({n_stored}).")
-        if isinstance(X, np.ndarray):
-            self.held = index, self._read_dense(X)
-            row_work = self.rows.n_columns
-        else:
-            self.held = index, self._read_sparse(X)
-            row_work = SPARSE_ENTRY_COST * (1 + len(X.data) // (n_stored or 1))
-        # In floating point, since repeated rows can take the product past any integer.
-        self.work = <Py_ssize_t>min(<double>self.rows.n_rows * row_work, 1e18)
-        self.rows.threads = thread_count(self.work)
-        self.rows.chunk_rows = MOST_CHUNK_ROWS
-        if self.rows.column_stride == 1 and row_work * MOST_CHUNK_ROWS > ENTRIES_PER_CHUNK:
-            self.rows.chunk_rows = 4 + ENTRIES_PER_CHUNK // row_work // 4 * 4
-
-    cdef object _read_dense(self, X):
-        cdef const float[:, :] singles
-        cdef const double[:, :] doubles
-        cdef Py_ssize_t size = X.itemsize
-        if not X.flags.aligned:
-            X = X.copy()
-        if self.rows.single:
-            singles = X
-            self.rows.data = &singles[0, 0] if X.size else NULL
-        else:
-            doubles = X
-            self.rows.data = &doubles[0, 0] if X.size else NULL
-        self.rows.row_stride, self.rows.column_stride = X.strides
-        self.rows.row_stride //= size
-        self.rows.column_stride //= size
-        return X
-
-    cdef object _read_sparse(self, X):
-        if X.format != "csr" or X.dtype not in (np.float64, np.float32):
-            raise TypeError(f"Expected CSR rows of floats, got {X.format} of {X.dtype}.")
-        data = np.ascontiguousarray(X.data)
-        if len(X.indptr) != X.shape[0] + 1 or X.indptr[X.shape[0]] > len(data):
-            raise ValueError("The row offsets of the sparse matrix do not fit it.")
-        self.rows.data, self.rows.column_stride = _address(data), 1
-        return data, _read_indices(&self.rows, X.indices, X.indptr)
-
-    cdef const double *per_column(self, const double[::1] values) except? NULL:
-        return _checked(values, self.rows.n_columns)
-
-    cdef const double *per_row(self, const double[::1] values) except? NULL:
-        return _checked(values, self.rows.n_rows)
-
-    cdef const double *shift(self, values) except? NULL:
-        """None stands for zeros, which the loops over sparse rows then skip."""
-        if values is None:
-            if self.rows.starts:
-                return NULL
-            values = np.zeros(self.rows.n_columns)
-            self.held = self.held, values
-        return self.per_column(values)
-
-    cdef int require_dense(self) except -1:
-        if self.rows.starts:
-            raise TypeError("This pass takes dense rows.")
-        return 0
-
-
-cdef object _read_indices(Rows *rows, columns, starts):
-    """Point `rows` at the index arrays of a CSR matrix, and return what has to be kept alive."""
-    rows.wide = columns.dtype != np.int32 or starts.dtype != np.int32
-    integer = np.int64 if rows.wide else np.int32
-    columns, starts = np.ascontiguousarray(columns, integer), np.ascontiguousarray(starts, integer)
-    if starts[len(starts) - 1] > len(columns):
-        raise ValueError("The row offsets of the sparse matrix do not fit it.")
-    rows.columns, rows.starts = _address(columns), _address(starts)
-    return columns, starts
-
-
-cdef const void *_address(array) except? NULL:
-    cdef const unsigned char[::1] memory = array.view(np.uint8)
-    return &memory[0] if memory.shape[0] else NULL
-
-
-cdef const double *_checked(const double[::1] values, Py_ssize_t length) except? NULL:
-    if values is None or values.shape[0] != length:
-        raise ValueError(f"Expected {length} entries.")
-    return &values[0] if length else NULL
+    FACTOR_ROWS = 256  # a column is then long enough to repay the square root of its reflection
+    WIDEST_WITHOUT_AVX = 24  # columns, past which BLAS beats `add_gram` by its instructions
+    WIDEST_WITH_AVX = 360  # and past which it does so by its use of the cache
 
 
 cdef inline void _products(const Rows *rows, Py_ssize_t first, Py_ssize_t last, const double *shift,
@@ -253,10 +102,8 @@ cdef object _add_rows(_View view, const double *shift, const double *weights, co
                       double offset, double *values):
     """`combine` if `values` is NULL, and otherwise `normal_product`."""
     cdef const Rows *rows = &view.rows
-    cdef Py_ssize_t n = rows.n_rows, d = rows.n_columns, parts = 1, part, first, last, end, i
-    while (parts < MOST_PARTS and parts * ENTRIES_PER_THREAD <= view.work // 2
-           and parts * ENTRIES_PER_PART_COLUMN * d <= view.work // 2):
-        parts *= 2
+    cdef Py_ssize_t n = rows.n_rows, d = rows.n_columns, part, first, last, end, i
+    cdef Py_ssize_t parts = view.count_parts()
     # The padding keeps two threads off one cache line.
     partial = np.empty((parts, d + CACHE_LINE))
     cdef double[:, ::1] out = partial
@@ -336,40 +183,77 @@ def gather(X, index, shift, const double[::1] units, double[:, ::1] out not None
                      &out[edge(rows, chunk), 0], out.shape[1])
 
 
-def moments(X, index, shift, const double[::1] units, const double[:, :] others not None):
-    """Z.T @ Z, where Z = hstack([(X[index] - shift) * units[:, None], others])"""
+def extents(X, index):
+    """abs(X[index]).max(axis=0, initial=0), dense or CSR. A NaN is passed over."""
     cdef _View view = _View(X, index)
     cdef const Rows *rows = &view.rows
+    cdef Py_ssize_t n = rows.n_rows, part, parts = view.count_parts()
+    partial = np.zeros((parts, rows.n_columns + CACHE_LINE))
+    cdef double[:, ::1] out = partial
+    for part in prange(parts, nogil=True, schedule="dynamic", num_threads=min(parts, rows.threads)):
+        if rows.starts:
+            sparse_extents(rows, part * n // parts, (part + 1) * n // parts, &out[part, 0])
+        else:
+            dense_extents(rows, part * n // parts, (part + 1) * n // parts, &out[part, 0])
+    return partial[:, :rows.n_columns].max(axis=0)
+
+
+def moments(X, index, shift, const double[::1] units, const double[:, :] others not None):
+    """Z.T @ Z, where Z = hstack([(X[index] - shift) * units[:, None], others])"""
+    upper = np.triu(_summarise(_View(X, index), shift, units, others, False).sum(axis=0))
+    return upper + np.triu(upper, 1).T
+
+
+def triangles(X, index, shift, const double[::1] units, const double[:, :] others not None):
+    """Triangular matrices that, on top of each other, have the QR factor of the Z of `moments`."""
+    return _summarise(_View(X, index), shift, units, others, True)
+
+
+cdef object _summarise(_View view, shift, const double[::1] units, const double[:, :] others,
+                       bint orthogonal):
+    """For each part of the rows, its triangular factor or the upper half of its Gram matrix."""
     view.require_dense()
+    cdef const Rows *rows = &view.rows
     cdef Py_ssize_t n = rows.n_rows, d = rows.n_columns, part, first, last, end, i, j
     if others.shape[0] != n:
         raise ValueError(f"Expected {n} rows of other columns.")
     cdef const double *origin = view.shift(shift)
     cdef const double *factors = view.per_row(units)
-    # BLAS takes the stride as an int. One past that range fails at the allocation below.
-    cdef Py_ssize_t width = d + others.shape[1], stride = (width // CACHE_LINE + 1) * CACHE_LINE
-    cdef Py_ssize_t parts = min(1 + n // (4 * MOMENT_ROWS), 2 if width > 128 else 8)
+    cdef Py_ssize_t width = d + others.shape[1], padded = width + 3 * orthogonal
+    cdef Py_ssize_t stride = max(1, (padded + TILE_WIDTH - 1) // TILE_WIDTH) * TILE_WIDTH
+    cdef Py_ssize_t height = FACTOR_ROWS if orthogonal else MOMENT_ROWS
+    cdef Py_ssize_t parts = min(1 + n // (4 * height), 2 if width > 128 else 8)
     cdef int threads = thread_count(<Py_ssize_t>min(<double>n * width * (1 + width // 16), 1e18))
-    partial = np.zeros((parts, width, stride))
-    cdef double[:, :, ::1] out = partial, Z = np.empty((parts, MOMENT_ROWS, stride))
-    for part in prange(parts if width else 0, nogil=True, schedule="dynamic",
-                       num_threads=min(parts, threads)):
+    cdef bint has_avx = vector_instructions().startswith(b"AVX")
+    cdef bint by_blas = width > (WIDEST_WITH_AVX if has_avx else WIDEST_WITHOUT_AVX)
+    partial = np.zeros((parts, stride, stride))
+    cdef double[:, :, ::1] out = partial, Z = np.zeros((parts, height, stride))
+    cdef double[:, :, ::1] columns = np.zeros((parts, stride * orthogonal, height + CACHE_LINE))
+    for part in prange(parts, nogil=True, schedule="dynamic", num_threads=min(parts, threads)):
         first = part * n // parts
         end = (part + 1) * n // parts
         while first < end:
-            last = min(first + MOMENT_ROWS, end)
+            last = min(first + height, end)
             dense_gather(rows, first, last, origin, factors, &Z[part, 0, 0], stride)
-            for i in range(first, last):
-                for j in range(d, width):
+            for j in range(d, width):
+                for i in range(first, last):
                     Z[part, i - first, j] = others[i, j - d]
-            add_upper_products(&Z[part, 0, 0], <int>(last - first), <int>width, <int>stride,
-                               &out[part, 0, 0])
+            if orthogonal:
+                for j in range(width):
+                    for i in range(last - first):
+                        columns[part, j, i] = Z[part, i, j]
+                add_to_triangle(&columns[part, 0, 0], last - first, height + CACHE_LINE, width,
+                                &out[part, 0, 0], stride)
+            elif by_blas:  # whose int holds the stride, or else `partial` could not be allocated
+                add_gram_by_blas(&Z[part, 0, 0], <int>(last - first), <int>width, <int>stride,
+                                 &out[part, 0, 0])
+            else:
+                add_gram(&Z[part, 0, 0], last - first, width, stride, &out[part, 0, 0])
             first = last
-    upper = np.triu(partial.sum(axis=0)[:, :width])
-    return upper + np.triu(upper, 1).T
+    return partial[:, :width, :width]
 
 
-cdef void add_upper_products(double *Z, int n, int width, int stride, double *out) noexcept nogil:
+cdef void add_gram_by_blas(double *Z, int n, int width, int stride, double *out) noexcept nogil:
     cdef int i, j, height, length
     cdef double one = 1
     for i from 0 <= i < width by MOMENT_COLUMNS:
@@ -377,19 +261,6 @@ cdef void add_upper_products(double *Z, int n, int width, int stride, double *ou
             height, length = min(MOMENT_COLUMNS, width - i), min(MOMENT_COLUMNS, width - j)
             dgemm(b"N", b"T", &length, &height, &n, &one, Z + j, &stride, Z + i, &stride, &one,
                   out + <Py_ssize_t>i * stride + j, &stride)
-
-
-def extents(const double[:, ::1] X not None, const int64_t[::1] index not None):
-    """abs(X[index]).max(axis=0, initial=0)"""
-    result = np.zeros(X.shape[1])
-    cdef double[::1] out = result
-    cdef Py_ssize_t i
-    if index.shape[0] and not all_in_range(&index[0], index.shape[0], X.shape[0]):
-        raise IndexError(f"A row number is outside range({X.shape[0]}).")
-    with nogil:
-        for i in range(index.shape[0] if X.shape[1] else 0):
-            raise_extents(&X[index[i], 0], X.shape[1], &out[0])
-    return result
 
 
 def class_shortfalls(double[::1] scores not None, const int8_t[::1] signs not None,

@@ -1,5 +1,6 @@
 /* The loops over CSR rows. A shift acts on the stored entries alone, and may be NULL. Nothing here
  * but `sparse_order` checks a column index. */
+#include <math.h>
 #include "rows.h"
 
 enum { OUT_OF_RANGE, UNORDERED, CANONICAL };
@@ -88,6 +89,25 @@ static void sparse_combine(const Rows *X, ptrdiff_t first, ptrdiff_t last, const
         FOR_TYPES(combine_typed, X, first, last, shift, weights, out);
     else
         FOR_TYPES(combine_typed, X, first, last, NULL, weights, out);
+}
+
+INLINE void extents_typed(const Rows *X, ptrdiff_t first, ptrdiff_t last, double *restrict out,
+                          const int single, const int wide)
+{
+    for (ptrdiff_t i = first; i < last; i++) {
+        const ptrdiff_t row = row_number(X, i), end = integer(X->starts, row + 1, wide);
+        for (ptrdiff_t at = integer(X->starts, row, wide); at < end; at++) {
+            const ptrdiff_t j = integer(X->columns, at, wide);
+            const double size = fabs(entry(X->data, at, single));
+            out[j] = size > out[j] ? size : out[j];
+        }
+    }
+}
+
+/* out = maximum(out, abs(X[i])) for each i. */
+static void sparse_extents(const Rows *X, ptrdiff_t first, ptrdiff_t last, double *out)
+{
+    FOR_TYPES(extents_typed, X, first, last, out);
 }
 
 /* A sum, and what rounding has taken from it (Knuth's two-sum). */

@@ -53,10 +53,23 @@ def test_passes_agree_with_numpy(layout, dtype):
                 assert_array_equal(total, values @ Z)
             squares = ((rows - shift) ** 2).sum(axis=1) / 4
             assert_array_equal(block.squared_distances(shift, 0.5), squares)
+            extents = np.abs(rows).max(axis=0, initial=0)
+            assert_array_equal(passes.extents(stored, index), extents)
             if not block.sparse:
                 assert_array_equal(block.matrix(shift, weights), shifted * weights[:, None])
                 Z = np.c_[2 * shifted, weights]
                 assert_array_equal(block.moments(shift, 2.0, weights[:, None]), Z.T @ Z)
+                few = block.triangles(shift, 2.0, weights[:, None])
+                assert_allclose(few.T @ few, Z.T @ Z, atol=1e-14 * (Z**2).sum())
+
+
+def test_reflections_keep_the_digits_of_graded_and_nearly_dependent_columns():
+    powers = np.vander(np.linspace(0, 1, 5000), 12)
+    units = 10.0 ** np.linspace(-250, 250, 12)
+    few = Block(powers * units).triangles(None, 1.0, np.zeros((5000, 1)))
+    found, expected = (np.linalg.svd(M, compute_uv=False) for M in (few[:, :12] / units, powers))
+    assert_allclose(found, expected, rtol=1e-6)
+    assert not few[:, 12].any()
 
 
 @pytest.mark.parametrize("layout", ["C", "CSR"])
