@@ -91,6 +91,9 @@ class Decomposition(Generation[Keys]):
                 self._exact &= not was_single
                 self._assess()
                 is_done &= not was_single
+                if scores.is_single and not (self._is_violated.any() or bounds.gap <= bounds.eps):
+                    scores.give_up_single()  # only the rounding of float64 can excuse the gap
+                    self._assess()
         self._is_violated &= not is_done
         return None, Keys(self._wanted(count))
 

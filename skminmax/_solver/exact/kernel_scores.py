@@ -51,9 +51,13 @@ class Scores:
                 errors[at] = (old.errors + self._errors(change))[at]
             self.current = Expansion(x, scores, errors)
         if self.is_single and fresh.max() > BLURRED * np.std(self._targets - self.current.scores):
-            self.is_single = False
-            self._recompute(x)
+            self.give_up_single()
         self.sharpen()
+
+    def give_up_single(self) -> None:
+        """Compute all scores in float64, and every later pass too."""
+        self.is_single = False
+        self._recompute(self.current.coefficients)
 
     def sharpen(self) -> None:
         """Take the working set's scores from its Gram matrix, if it holds all the weight."""
@@ -65,9 +69,8 @@ class Scores:
         """Compute in float64 the scores of the rows that have weight or are in this mask."""
         matrix, x, at = self._matrix, self.current.coefficients, self._gram.members
         self._refinements += 1
-        self.is_single &= self._refinements <= MOST_REFINEMENTS
-        if not self.is_single:
-            return self._recompute(x)
+        if not self.is_single or self._refinements > MOST_REFINEMENTS:
+            return self.give_up_single()
         is_outside = np.ones(len(x), dtype=bool)
         is_outside[at] = False
         fixed, idle = (np.flatnonzero(is_outside & mask) for mask in (x != 0, matters & (x == 0)))
