@@ -10,11 +10,15 @@ from .._solver.bounds import Certificate
 from .._solver.constraints import Conflict, Constraints, Multipliers
 from .._solver.data import Rows
 from .._solver.data.arrays import Array, column_extents, scaled_columns, unit_for
-from .._solver.data.whitening import Whitening, whiten
+from .._solver.data.coordinates import Coordinates
+from .._solver.data.scaling import scale_columns
+from .._solver.data.whitening import Whitening, can_whiten, wall_clock_end, whiten
 from .._solver.exact.feasibility import nearest_feasible
 from .._solver.problems.chebyshev import Chebyshev
+from .._solver.problems.scaled_chebyshev import ScaledChebyshev
 from .._solver.problems.squared_error import SquaredError, settings_for_root, squared_result
 from .._solver.problems.user_loss import UserLoss
+from .choice import prefers_scaling
 
 
 @dataclass(frozen=True)
@@ -57,34 +61,53 @@ class Targets:
         self._rows, self._task = rows, task
         # With one target and no penalty, the squared error has the Chebyshev fit's minimiser.
         self._is_root = task.has_loss("squared_error") and n_targets == 1 and not task.alpha
-        degree = 1 if task.has_loss("absolute_error") else 2
-        constrained = task.constraints is not None
-        self._whitening = whiten(
-            rows, task.fit_intercept, task.alpha, degree, settings.deadline, constrained
-        )
-        self._rows_read = rows.rows_read
+        self._deadline, self._scaling = settings.deadline, None
+        if (self._is_root or task.has_loss("absolute_error")) and not settings.stochastic:
+            kind = task.fit_intercept, task.alpha > 0, task.constraints is not None
+            if prefers_scaling(rows, *kind[1:]):
+                self._scaling = scale_columns(rows, *kind, wall_clock_end(settings.deadline))
+        self._whitening = self._whiten() if self._scaling is None else None
 
     def fit(self, target: int, settings: Settings) -> Fit:
         """Solve the problem of one target, or for the squared error that of all."""
-        task, rows, whitening = self._task, self._rows, self._whitening
-        rows.rows_read = self._rows_read
+        task, rows = self._task, self._rows.branch()
         settings = replace(settings, seed=settings.seed + target)
         if task.has_loss("absolute_error"):
-            return self._chebyshev(target, settings)
+            return self._chebyshev(rows, target, settings)
         if self._is_root:
-            return _squared(self._chebyshev(0, settings_for_root(settings)))
+            return _squared(self._chebyshev(rows, 0, settings_for_root(settings)))
         if task.constraints is not None:
             raise ValueError("Constraints need loss='absolute_error'.")
+        whitening = self._whitening
+        assert whitening is not None
         if task.has_loss("squared_error"):
             return self._solved(SquaredError(rows, whitening, task.alpha), settings)
         return self._solved(UserLoss(rows, whitening, target, task.alpha, task.loss), settings)
 
-    def _chebyshev(self, target: int, settings: Settings) -> Fit:
-        task, whitening = self._task, self._whitening
-        parts = target, task.alpha, task.constraints, self._feasible(whitening, target)
-        return self._solved(Chebyshev(self._rows, whitening, *parts), settings)
+    def _whiten(self) -> Whitening:
+        task, degree = self._task, 1 if self._task.has_loss("absolute_error") else 2
+        constrained = task.constraints is not None
+        return whiten(self._rows, task.fit_intercept, task.alpha, degree, self._deadline, constrained)
 
-    def _feasible(self, whitening: Whitening, target: int) -> Array | None:
+    def _chebyshev(self, rows: Rows, target: int, settings: Settings) -> Fit:
+        task, coordinates = self._task, self._scaling or self._whitening
+        assert coordinates is not None
+        parts = target, task.alpha, task.constraints, self._feasible(coordinates, target)
+        if isinstance(coordinates, Whitening):
+            return self._solved(Chebyshev(rows, coordinates, *parts), settings)
+        assert self._scaling is not None
+        fit = _fit_of(solve(ScaledChebyshev(rows, self._scaling, *parts), settings))
+        is_stuck = fit.result.status in (Status.STALLED, Status.ILL_CONDITIONED)
+        if not (is_stuck and can_whiten(rows, task.constraints is not None)):
+            return fit
+        # Nearly dependent columns are the likely cause, and whitening is the cure.
+        self._whitening = whitening = self._whitening or self._whiten()
+        if not whitening.complete:
+            return fit._replace(result=replace(fit.result, status=Status.MAX_TIME, advice=""))
+        later = solve(Chebyshev(rows, whitening, *parts), settings, fit.result.state)
+        return _fit_of(fit.result.followed_by(later))
+
+    def _feasible(self, coordinates: Coordinates, target: int) -> Array | None:
         """A model near the constant one that meets the constraints. Raises if they conflict."""
         constraints = self._task.constraints
         if constraints is None:
@@ -97,7 +120,7 @@ class Targets:
             upper=constraints.upper / units,
             matrix=scaled_columns(constraints.matrix, units),
         )
-        constant = np.append(np.zeros(len(units) - 1), whitening.target_shift[target])
+        constant = np.append(np.zeros(len(units) - 1), coordinates.target_shift[target])
         try:
             return nearest_feasible(scaled, constant / units) * units
         except Conflict as conflict:
@@ -106,7 +129,7 @@ class Targets:
         raise Conflict(f"No model meets these constraints together: {names}.", *weights)
 
     def _solved(self, problem: Chebyshev | SquaredError | UserLoss, settings: Settings) -> Fit:
-        if self._whitening.complete:
+        if problem.whitening.complete:
             return _fit_of(solve(problem, settings))
         # The time ran out before the features could be used, so this is a constant model.
         result = solve(problem, Settings(deadline=0.0 if self._task.constraints else None))

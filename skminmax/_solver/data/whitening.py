@@ -20,11 +20,12 @@ from .coordinates import Coordinates
 from .extended import extended_products
 from .factors import WORK_PER_POLL, product
 from .faint import measured_fit, recovered_directions
-from .memory import require_memory
+from .memory import fits_in_memory, require_memory
 from .moments import Layout, OutOfTime, find_layout, gram_factor, orthogonal_factor, side_factor
 from .polling import polling
 
 GRACE = 0.25  # seconds that a factorisation gets even if the time is up
+FACTORS = 6  # dense matrices of the factor's size that are alive at once
 NOISIEST = 1e-7  # rounding of whitened rows that still leaves room for the default gap of 1e-6
 # Beside columns of size 1, the root of a penalty this large leaves the directions that float64
 # drops, of size 1e-13 at most, nothing to gain above rounding.
@@ -130,8 +131,7 @@ def whiten(
     If the fit is `constrained`, the result has `gains`.
     """
     layout, sample = find_layout(rows, fit_intercept)
-    left = math.inf if deadline is None else max(deadline - time.monotonic(), GRACE)
-    layout = replace(layout, end=time.time() + left)
+    layout = replace(layout, end=wall_clock_end(deadline))
     loss_unit = layout.factor_unit if degree == 2 else 1 / float(layout.target_unit.min())
     penalty = math.sqrt(alpha) * layout.frame.unit
     penalty *= math.sqrt(layout.factor_unit) * math.sqrt(loss_unit)
@@ -139,7 +139,7 @@ def whiten(
     n, d = rows.n_rows, rows.n_features
     width = 1 + d + len(layout.target_unit)
     require_memory(
-        6 * width * (width if constrained else min(n, width)),
+        _entries(n, width, constrained),
         f"A regression on {n} rows of {d} features",
         "Select features first, or project them, with TruncatedSVD for example.",
     )
@@ -152,6 +152,20 @@ def whiten(
     except OutOfTime:
         triangle = np.insert(side_factor(rows, layout), [int(fit_intercept)] * d, 0.0, axis=1)
         return replace(_whitening(rows, layout, triangle, penalty, 1, False), complete=False)
+
+
+def can_whiten(rows: Rows, constrained: bool) -> bool:
+    """Whether the factors fit in memory."""
+    return fits_in_memory(_entries(rows.n_rows, rows.n_features + 2, constrained))
+
+
+def wall_clock_end(deadline: float | None) -> float:
+    """`Layout.end` for a deadline of `time.monotonic`."""
+    return math.inf if deadline is None else time.time() + max(deadline - time.monotonic(), GRACE)
+
+
+def _entries(n: int, width: int, constrained: bool) -> int:
+    return FACTORS * width * (width if constrained else min(n, width))
 
 
 def _whitening(

@@ -52,11 +52,16 @@ def _choose(values: Array, count: int) -> tuple[Array, float, bool]:
     if count >= n:
         return np.arange(n), -math.inf, False
     top = _top(values, count)
-    if 8 * count > n or 2 * np.count_nonzero(np.diff(top) == 1) < count:
+    neighbours = np.count_nonzero(np.diff(top) == 1)
+    if 3 * count > n or 2 * neighbours < count * (1 + count / n):  # count / n are so by chance
         return top, float(values[top].min()), False
     top = top[_top(values[top], (count + 1) // 2)]
-    run = n // count
-    peaks = values[: run * count].reshape(count, run).argmax(axis=1) + run * np.arange(count)
+    rising = np.concatenate([[True], values[1:] > values[:-1], [False]])
+    peaks = np.flatnonzero(rising[:-1] > rising[1:])  # which Remez's exchange method takes
+    if len(peaks) > count or 8 * count <= n:
+        run = n // count
+        highest = values[: run * count].reshape(count, run).argmax(axis=1) + run * np.arange(count)
+        peaks = highest if len(peaks) > count else np.append(peaks, highest)
     return np.union1d(top, peaks), float(values[top].min()), True
 
 

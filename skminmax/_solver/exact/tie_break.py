@@ -8,23 +8,25 @@ Hanson, "Solving Least Squares Problems", chapter 23), which a working set solve
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import qr, solve_triangular
 
 from ..bounds import Bounds, Incumbent
 from ..budget import Budget
-from ..cuts import Cuts
-from ..data.arrays import Array, norm
+from ..cuts import Cuts, is_new
+from ..data.arrays import Array, Matrix, norm, stack_rows
+from ..data.factors import product, qr, solve_triangle
 from ..protocols import FEWEST_CUTS, Tied
 from ..qp import Program, solve_program
 from ..settings import State
 from ..tolerances import EPSILON, ROUNDING_SLACK, TIE_SHARE
-from .working_set import WorkingSet
+from .linear_programme import LinearProgramme
 
 HEAVY = 1e-9  # a cut with more dual weight than this is tight at every minimiser
 DEPENDENT = 1e-10  # a unit row this near the span of the others adds nothing to it
+TIE_ROUNDINGS = 4.0  # by so many, two evaluations of points that tie can differ
+PENALTY_SHARE = 1e-6  # of the answer, at most: twice the penalty that breaks ties
 
 
-def tie_allowance(bounds: Bounds, roundings: float = 4.0) -> float:
+def tie_allowance(bounds: Bounds, roundings: float = TIE_ROUNDINGS) -> float:
     """How much worse than the best point another may be, and still take its place.
 
     Giant coefficients make the rounding as large as the answer, which excuses no other point.
@@ -35,7 +37,7 @@ def tie_allowance(bounds: Bounds, roundings: float = 4.0) -> float:
     return min(roundings * bounds.rounding, cap)
 
 
-class TieBreaking(WorkingSet):
+class TieBreaking(LinearProgramme):
     """A working set that ends on the minimiser of least norm.
 
     If float64 cannot evaluate that one, it goes on to the problem's regularised versions.
@@ -48,77 +50,152 @@ class TieBreaking(WorkingSet):
     ) -> None:
         super().__init__(problem, bounds, budget, start)
         self._regularized = problem.regularized(bounds)
+        self._is_shortest: bool | None = None  # None until the penalty was tried
 
     def refine(self, x: Array) -> bool:
-        if super().refine(x):
+        bounds, was_finest = self.bounds, self.is_interior and self._accuracy == 0
+        again = super().refine(x)
+        if again and was_finest and not self._exact and self._is_shortest is None:
+            # The bound is likely to be final, and the penalised fit has to be found anyway.
+            self._is_shortest = self._penalize()
+            again = not self._is_shortest
+        if again:
             return True
-        bounds = self.bounds
         problem = None if bounds.is_solved(bounds.eps) else next(self._regularized, None)
         self.problem = problem or self.problem
         return problem is not None
 
     def finish(self) -> None:
         bounds, metric = self.bounds, self.problem.metric
-        # Without constraints, a problem finds a perfect fit as the one of least norm.
-        is_settled = bounds.is_zero and (self.cuts.groups >= 0).all()
-        if metric is None or is_settled or not (bounds.at_rounding_level or bounds.is_zero):
+        # Unless constraints interfere, a problem finds a perfect fit as the one of least norm.
+        is_settled = bounds.is_zero and self._rounds <= 1 and (self.cuts.groups >= 0).all()
+        if metric is None or is_settled or self._is_shortest:
             return
-        heavy = self.weights > HEAVY
-        # Pivots leave weight on affinely independent cuts, so that many pin the point.
-        if np.count_nonzero(heavy) != len(bounds.best.x) + 1:
-            tight = self.cuts.slopes[heavy]
-            least_norm(metric, tight, self.cuts, self.problem.separate, bounds, self.budget)
+        if bounds.is_zero or bounds.at_rounding_level or bounds.gap <= TIE_SHARE:
+            heavy = self.weights > HEAVY
+            if not self.is_interior and np.count_nonzero(heavy) == len(bounds.best.x) + 1:
+                return  # pivots leave weight on affinely independent cuts, so these pin the point
+            parts = self.cuts.slopes[heavy], self.cuts, self.problem.separate, bounds, self.budget
+            if not ((self._exact or metric.ndim == 2) and least_norm(metric, *parts)):
+                self._penalize()
+
+    def _penalize(self) -> bool:
+        """Offer the minimiser under a slight penalty on the norm, and say if it was taken.
+
+        That is the shortest minimiser if the penalty is small enough (Mangasarian and Meyer,
+        "Nonlinear perturbation of linear programs", 1979). It also serves where the weights fade
+        out with no clear gap, so that which cuts are tight is beyond float64.
+        """
+        bounds, metric, x = self.bounds, self.problem.metric, self._point
+        if metric is None or metric.ndim == 2 or x is None or not self.is_interior:
+            return False
+        level, length = self.cuts.values(x)[self.cuts.groups >= 0].max(), norm(metric * x)
+        if bounds.is_zero or not (level > 0 and length > 0):
+            return False
+        share, weights = min(bounds.eps, PENALTY_SHARE), self.weights
+        curvature = share * level * (metric / length) ** 2
+        while not self.budget.interrupted():
+            x, held = self.solve_directly(curvature), np.sort(self.cuts.keys)
+            incumbent, found = self._separate(x, self._batch(), held)
+            found = found.select(is_new(found.keys, held))
+            if not self._compare(found, x)[0]:
+                allowance = max(bounds.lower * (1 + share / 2) - bounds.upper, 0.0)
+                self.weights, self._exact = np.pad(weights, (0, len(held) - len(weights))), False
+                return bounds.offer(incumbent, allowance) and bounds.is_solved(bounds.eps)
+            bounds.offer(incumbent)
+            self.cuts = self.cuts.join(found)
+        self.weights = np.pad(weights, (0, len(self.cuts) - len(weights)))
+        return False
 
 
 def least_norm(
     metric: Array,
-    tight: Array,
+    tight: Matrix,
     cuts: Cuts,
     separate: Callable[[Array, int], tuple[Incumbent, Cuts]],
     bounds: Bounds,
     budget: Budget,
-) -> None:
-    """Offer the x of least ``|metric @ x|`` that ties with the incumbent.
+) -> bool:
+    """Offer the x of least ``|metric @ x|`` that ties with the incumbent, and say if it was found.
 
     A tie changes no product with a row of `tight`, and raises no cut above the highest of `cuts`,
-    nor a constraint above 0. `separate` evaluates a point, and finds more cuts there.
+    nor a constraint above 0. `separate` evaluates a point, and finds more cuts there. A 1-D
+    `metric` is a diagonal, and then sparse cuts stay sparse.
     """
-    start, moves = bounds.best.x, _null_space(tight)
-    if not moves.size:
-        return
-    # In the coordinates z, the norm is Euclidean: x = start + moves @ (z - origin).
-    order = np.argsort(-np.abs(metric).max(axis=1))
-    Q, R, columns = qr(metric[order] @ moves, mode="economic", pivoting=True)
-    rank = np.count_nonzero(np.diag(R))
-    if not rank:
-        return
-    moves = solve_triangular(R[:rank, :rank], moves[:, columns[:rank]].T, trans="T").T
-    origin = Q[:, :rank].T @ (metric[order] @ start)
-    level, weights = cuts.values(start)[cuts.groups >= 0].max(), np.zeros(len(cuts))
+    start = bounds.best.x
+    ties = _Diagonal(metric, tight, start) if metric.ndim == 1 else _Eliminated(metric, tight, start)
+    if not ties.dimension:
+        return True
+    level, weights = cuts.values(start)[cuts.groups >= 0].max(), np.zeros(0)
     while not budget.interrupted():
-        slopes = cuts.slopes @ moves
-        sizes = np.outer(np.abs(cuts.slopes).sum(axis=1), np.abs(moves).max(axis=0))
-        slopes[np.abs(slopes) <= ROUNDING_SLACK * EPSILON * sizes] = 0.0
         slack = np.maximum(level * (cuts.groups >= 0) - cuts.values(start), 0.0)
-        plain = np.full(len(cuts), -1, dtype=np.int8)
-        program = Program(slopes, -slopes @ origin - slack, plain, np.zeros(0))
+        program = ties.program(cuts.slopes, slack)
+        weights = np.pad(weights, (0, len(program.offsets) - len(weights)))
         solution = solve_program(program, weights, budget.interrupted)
-        x = start + moves @ (solution.point - origin)
+        x, weights = ties.point(solution.point), solution.weights
         if norm(x - start) <= EPSILON * norm(start):
-            return
+            return True
         incumbent, found = separate(x, max(FEWEST_CUTS, len(cuts)))
         found = found.select(~np.isin(found.keys, cuts.keys))
-        if incumbent.x is x and bounds.offer(incumbent, tie_allowance(bounds)):
-            return
+        allowance = tie_allowance(bounds, ROUNDING_SLACK if bounds.is_zero else TIE_ROUNDINGS)
+        if incumbent.x is x and bounds.offer(incumbent, allowance):
+            return True
         if not (found.values(x) > level * (found.groups >= 0)).any():
-            return
-        cuts, weights = cuts.join(found), np.append(solution.weights, np.zeros(len(found)))
+            break
+        cuts = cuts.join(found)
+    return False
+
+
+class _Eliminated:
+    """Variables z for the moves that keep the `tight` rows, in which the norm is Euclidean."""
+
+    def __init__(self, metric: Array, tight: Array, start: Array) -> None:
+        self._start, self.dimension, moves = start, 0, _null_space(tight)
+        if moves.size:
+            order = np.argsort(-np.abs(metric).max(axis=1))
+            Q, R, columns = qr(product(metric[order], moves), pivoting=True)
+            self.dimension = rank = np.count_nonzero(np.diag(R))
+            self._origin = Q[:, :rank].T @ (metric[order] @ start)
+        if self.dimension:
+            self._moves = solve_triangle(R[:rank, :rank], moves[:, columns[:rank]].T, True).T
+
+    def program(self, rows: Array, slack: Array) -> Program:
+        """The least norm at which no row has risen by more than its slack."""
+        slopes = product(rows, self._moves)
+        sizes = np.outer(np.abs(rows).sum(axis=1), np.abs(self._moves).max(axis=0))
+        slopes[np.abs(slopes) <= ROUNDING_SLACK * EPSILON * sizes] = 0.0
+        plain = np.full(len(slack), -1, dtype=np.int8)
+        return Program(slopes, -slopes @ self._origin - slack, plain, np.zeros(0))
+
+    def point(self, z: Array) -> Array:
+        return self._start + self._moves @ (z - self._origin)
+
+
+class _Diagonal:
+    """The same in the variables x, with the `tight` rows as equalities."""
+
+    def __init__(self, metric: Array, tight: Matrix, start: Array) -> None:
+        self._curvature, self._tight, self._start = (metric / metric.max()) ** 2, tight, start
+        self.dimension = len(start)
+
+    def program(self, rows: Matrix, slack: Array) -> Program:
+        slopes, count = stack_rows([self._tight, rows]), self._tight.shape[0]
+        offsets = -(slopes @ self._start) - np.pad(slack, (count, 0))
+        plain, equalities = np.full(len(offsets), -1, dtype=np.int8), np.arange(len(offsets)) < count
+        curvature = self._curvature
+        return Program(slopes, offsets, plain, np.zeros(0), None, None, curvature, equalities)
+
+    def point(self, x: Array) -> Array:
+        return x
 
 
 def _null_space(rows: Array) -> Array:
     """An orthonormal basis of the moves that change none of these rows' values."""
-    if not rows.size:
-        return np.eye(rows.shape[1])
+    count, width = rows.shape
+    if not count:
+        return np.eye(width)
     lengths = np.linalg.norm(rows, axis=1)
-    Q, R, _ = qr((rows / np.where(lengths > 0, lengths, 1.0)[:, None]).T, pivoting=True)
+    units = np.zeros((width, max(count, width)))  # so many that Q is square
+    units[:, :count] = (rows / np.where(lengths > 0, lengths, 1.0)[:, None]).T
+    Q, R, _ = qr(units, pivoting=True)
     return Q[:, np.count_nonzero(np.abs(np.diag(R)) > DEPENDENT) :]

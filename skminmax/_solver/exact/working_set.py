@@ -26,13 +26,20 @@ FIRST_ACCURACY = 0.1  # of a solve, while most of the support is still to be fou
 
 
 class WorkingSet(Generation[Cuts]):
-    """Minimises over some cuts, by proximal steps where coordinates lack curvature."""
+    """Minimises over some cuts, by proximal steps where coordinates lack curvature.
+
+    Attributes
+    ----------
+    work, most_work : float
+        What the programmes have taken, and how much ends a sequence of proximal steps.
+    """
 
     def __init__(
         self, problem: Polyhedral, bounds: Bounds, budget: Budget, start: State | None = None
     ) -> None:
         super().__init__(problem.first_cuts(), bounds, budget)
         self.problem = problem
+        self.work, self.most_work = 0.0, np.inf
         self._point: Array | None = None
         self._support: Support | None = None
         self._exact = True
@@ -78,7 +85,7 @@ class WorkingSet(Generation[Cuts]):
 
         def is_last(step: Step) -> bool:
             is_stationary = norm(step.weight * step.move) <= 2 * SUM_ROUNDING * steepness
-            return is_stationary or self.budget.interrupted()
+            return is_stationary or self.work > self.most_work or self.budget.interrupted()
 
         return proximal_point(self.solve_around, x, curvature, weight_at, is_last)
 
@@ -95,6 +102,7 @@ class WorkingSet(Generation[Cuts]):
         program = Program(slopes, offsets * least, cuts.groups, np.ones(self.problem.n_groups))
         solution = solve_program(program, self.weights, self.budget.interrupted, self._accuracy)
         self.weights, self._exact = solution.weights, solution.exact
+        self.work += solution.work
         step = solution.point * (stretch / least)
         return step if center is None else center + step
 

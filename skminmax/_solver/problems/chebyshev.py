@@ -29,6 +29,7 @@ from .whitened import coordinates_of, least_near, least_on_ball
 # The best model that float64 can evaluate has a rounding of some share of its loss. A penalty on
 # the square of the rounding leads there if its weight is one over that share, so several are tried.
 DAMPINGS = (1e1, 3e2, 1e4, 1e6)
+PEAKS = 1.25  # for each coordinate, with some to spare
 NOISE_PEAK = 4.0  # the largest rounding of a prediction, over the typical one
 
 
@@ -66,6 +67,12 @@ class Chebyshev(LargestResidual):
         return self._center * whitening.gains**2 / (1 + curvature)
 
     @property
+    def batch(self) -> int:
+        """On a grid, the error has about a peak for each coordinate, and a round needs them all."""
+        is_grid = self.first_incumbent.details["is_grid"]
+        return max(super().batch, is_grid * math.ceil(PEAKS * len(self._center)))
+
+    @property
     def domain(self) -> Ball:
         first = self.first_incumbent
         if self._constraints is not None:  # the ball is a guess, on which no bound rests
@@ -98,7 +105,7 @@ class Chebyshev(LargestResidual):
             # The minimiser may use directions that no model in float64 can.
             blur = NOISE_PEAK * norm(self.whitening.output_noise) * reach / self._unit
             resolution = min(blur, incumbent.value / 2)
-        certificate, details = self._certificate(combination)
+        certificate, details = self._certificate(combination.keys, combination.weights)
         value, rounding = float(bound) / self._unit, float(rounding) / self._unit
         return DualBound(value, rounding, certificate, resolution=resolution, details=details)
 
@@ -136,7 +143,7 @@ class Chebyshev(LargestResidual):
         score = _ExactLosses(self.whitening, self._target, x)
         worst, model = find_worst(self.rows, score, count), score.model
         loss, noise = map(float, worst.maxima)
-        incumbent = self._incumbent(model, x, loss)
+        incumbent = self._incumbent(model, x, loss, worst.ordered)
         return replace(incumbent, output_rounding=noise, resolution=NOISE_PEAK * noise), worst.block
 
     def _reach(self, incumbent: Incumbent) -> float:

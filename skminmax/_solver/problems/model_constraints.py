@@ -93,8 +93,6 @@ class ModelConstraints:
         spans, unit = self._spans[numbers], coordinates.target_unit[self._target]
         spans = np.where(spans > 0, spans, 1.0)
         slopes = coordinates.slopes_of(scale_rows(shifted, 1 / (spans * unit)))
-        if sp.issparse(coordinates.basis):
-            slopes = sp.csr_array(slopes)
         lengths = np.sqrt(squared_norms(slopes))
         factors = np.where(is_lower, -1.0, 1.0) / np.where(lengths > 0, lengths, 1.0)
         sides = np.where(is_lower, self._lower[numbers], self._upper[numbers])

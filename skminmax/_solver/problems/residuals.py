@@ -11,7 +11,7 @@ import numpy as np
 
 from ..bounds import Bounds, Certificate, Incumbent, Objective
 from ..constraints import Constraints
-from ..cuts import NO_KEYS, Combination, Cuts, Support
+from ..cuts import NO_KEYS, Cuts, Support
 from ..data import Block, Rows, find_worst
 from ..data.arrays import Array, multiply, norm, scale_rows
 from ..data.coordinates import Coordinates
@@ -30,8 +30,8 @@ class LargestResidual(Tied):
 
     The answer is that objective, as `predict` attains it, and the point holds the coefficients and
     then the intercept. The key of a cut is twice its row's id, plus 1 if it stands for a prediction
-    above the target. The incumbent has the detail "max_loss", and with constraints the dual bound
-    has the detail "multipliers".
+    above the target. The incumbent has the details "max_loss" and "is_grid", which is
+    `Worst.ordered`. With constraints, the dual bound has the detail "multipliers".
 
     Parameters
     ----------
@@ -115,11 +115,11 @@ class LargestResidual(Tied):
             assert self._feasible is not None
             x = self.coordinates(self._feasible)
             assert x is not None
-            incumbent = self._attained(self._feasible, x, 1)[0]
+            incumbent = self._attained(self._feasible, x, self._first_count())[0]
         return incumbent, cuts
 
     def _first_count(self) -> int:
-        return max(self.batch, 4 * len(self.curvature))
+        return max(super().batch, 4 * len(self.curvature))
 
     def _penalty(self, lengths: Array) -> Array:
         """The curvature of orthogonal coordinates whose columns of the basis have these lengths."""
@@ -150,21 +150,21 @@ class LargestResidual(Tied):
     def _attained(self, model: Array, x: Array, count: int) -> tuple[Incumbent, Block]:
         """What the model attains, and about `count` of its worst rows."""
         worst = find_worst(self.rows, partial(_losses, model, self._target), count)
-        incumbent, block = self._incumbent(model, x, float(worst.values.max())), worst.block
+        block, loss = worst.block, float(worst.values.max())
+        incumbent = self._incumbent(model, x, loss, worst.ordered)
         terms = multiply(abs(block.matrix()), np.abs(model[:-1])) + abs(model[-1])
         terms += np.abs(block.side["target"][:, self._target])
         rounding = SUM_ROUNDING * float((terms * row_factors(block)).max())
         return replace(incumbent, rounding=incumbent.rounding + rounding), block
 
-    def _incumbent(self, model: Array, x: Array, loss: float) -> Incumbent:
+    def _incumbent(self, model: Array, x: Array, loss: float, is_grid: bool) -> Incumbent:
         """The incumbent, without the rounding of its predictions."""
         value = loss + (math.sqrt(self._alpha) * norm(model[:-1])) ** 2 / 2
         rounding = SUM_ROUNDING * (value + self.objective.data_scale)
-        return Incumbent(value, rounding, model, x, details={"max_loss": loss})
+        return Incumbent(value, rounding, model, x, details={"max_loss": loss, "is_grid": is_grid})
 
-    def _certificate(self, combination: Combination) -> tuple[Certificate, Mapping[str, Any]]:
+    def _certificate(self, keys: Array, weights: Array) -> tuple[Certificate, Mapping[str, Any]]:
         """The signed weights of the rows, and the details of their dual bound."""
-        keys, weights = combination.keys, combination.weights
         of_rows, of_constraints = (keys != FLOOR) & (keys < FIRST_KEY), keys >= FIRST_KEY
         ids, positions = np.unique(keys[of_rows] // 2, return_inverse=True)
         signed = np.bincount(positions, np.where(keys % 2, -weights, weights)[of_rows])

@@ -1,0 +1,26 @@
+"""Whether a Chebyshev fit whitens its columns or only scales them."""
+
+from .._solver.data import Rows
+from .._solver.data.frame import SAMPLE_ROWS
+from .._solver.data.scaling import SPARSE_SHARE, stored_share
+from .._solver.data.whitening import can_whiten
+
+# Multiplications in the whitening. Below the first it takes milliseconds, and gives the surest
+# proof. Above the second it takes seconds, and with a penalty one long call to LAPACK.
+CHEAP_WHITENING, DEAR_WHITENING = 2e7, 4e9
+NARROWEST = 64  # columns; on fewer, a sparse format saves nothing
+
+
+def prefers_scaling(rows: Rows, is_penalised: bool, is_constrained: bool) -> bool:
+    n, d = rows.n_rows, rows.n_features
+    work = d * min(n, d) * (max(n, d) if is_constrained else n)
+    if d < NARROWEST or work <= CHEAP_WHITENING:
+        return False
+    if not can_whiten(rows, is_constrained):
+        return True
+    # The factors of the basis, which do not grow with the rows.
+    is_dear = d * (d if is_constrained else min(n, d)) ** 2 > DEAR_WHITENING
+    if stored_share(rows.sample(SAMPLE_ROWS)) > SPARSE_SHARE:
+        return (is_penalised and (is_dear or d > n)) or (is_constrained and is_dear)
+    # Whitening takes fewer passes over a cluster, and its pivots meet constraints exactly.
+    return is_dear or not (is_constrained or rows.in_memory() is None)
