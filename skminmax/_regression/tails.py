@@ -16,6 +16,8 @@ from .targets import Fit, Targets, Task
 class TailTargets(Targets):
     """Weights count rows here, and so they enter the coordinates too."""
 
+    _may_scale = False
+
     def __init__(
         self, rows: Rows, task: Task, n_targets: int, settings: Settings, tail: float
     ) -> None:
@@ -25,9 +27,11 @@ class TailTargets(Targets):
             rows = rows.derive(_weights_to_factors)
             rows.rows_read = weighted.rows.rows_read
         super().__init__(rows, task, n_targets, settings)
+        self._rows_read = rows.rows_read
 
     def fit(self, target: int, settings: Settings) -> Fit:
         task, whitening = self._task, self._whitening
+        assert whitening is not None
         self._weighted.rows.rows_read = self._rows_read
         degree = 1 if task.has_loss("absolute_error") else 2
         targets = (target,) if degree == 1 else tuple(range(self._n_targets))

@@ -57,12 +57,15 @@ class Fit(NamedTuple):
 class Targets:
     """The problems of a fit, which share the passes that find their coordinates."""
 
+    _may_scale = True  # whether the problems can do without whitening
+
     def __init__(self, rows: Rows, task: Task, n_targets: int, settings: Settings) -> None:
         self._rows, self._task = rows, task
         # With one target and no penalty, the squared error has the Chebyshev fit's minimiser.
         self._is_root = task.has_loss("squared_error") and n_targets == 1 and not task.alpha
         self._deadline, self._scaling = settings.deadline, None
-        if (self._is_root or task.has_loss("absolute_error")) and not settings.stochastic:
+        is_chebyshev = self._is_root or task.has_loss("absolute_error")
+        if self._may_scale and is_chebyshev and not settings.stochastic:
             kind = task.fit_intercept, task.alpha > 0, task.constraints is not None
             if prefers_scaling(rows, *kind[1:]):
                 self._scaling = scale_columns(rows, *kind, wall_clock_end(settings.deadline))
@@ -87,7 +90,9 @@ class Targets:
     def _whiten(self) -> Whitening:
         task, degree = self._task, 1 if self._task.has_loss("absolute_error") else 2
         constrained = task.constraints is not None
-        return whiten(self._rows, task.fit_intercept, task.alpha, degree, self._deadline, constrained)
+        return whiten(
+            self._rows, task.fit_intercept, task.alpha, degree, self._deadline, constrained
+        )
 
     def _chebyshev(self, rows: Rows, target: int, settings: Settings) -> Fit:
         task, coordinates = self._task, self._scaling or self._whitening

@@ -13,11 +13,10 @@ from .arrays import EPSILON, Array
 from .basis import column_norms
 from .extended import leading_bits
 from .factors import inverse_of, product, qr, solve_triangle
-from .moments import Layout, orthogonal_factor
+from .moments import ENTRY_NOISE, Layout, orthogonal_factor
 from .rows import Rows
 
 EXACTLY_DEPENDENT = 1e-4  # extended precision cannot tell a lower level from 0
-ENTRY_NOISE = 4.0  # the level that a few roundings of each entry reach
 NEAR_NOISE = 1e4  # a level below this leaves no clear gap between the signal and the noise
 
 

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy.linalg import lapack
 
-from .arrays import Array, Matrix, column_extents, norm, to_dense, unit_for
+from .arrays import EPSILON, Array, Matrix, column_extents, norm, to_dense, unit_for
 from .block import Block
 from .extended import extended_products
 from .factors import WORK_PER_POLL, cholesky_factor, inverse_of, solve_triangle, stacked_factor
@@ -19,6 +20,8 @@ from .rows import Rows
 from .worst import find_worst
 
 GRAM_CONDITION = 1e4  # a Gram matrix squares this; worse columns get an orthogonal factorisation
+WIDEST_PIVOTED = 2048  # columns; LAPACK's pivoted Cholesky factor of more would keep Ctrl-C waiting
+ENTRY_NOISE = 4.0  # times its rounding, which a dependence among rounded columns can leave
 UNEVEN = 1e3  # a ratio of factors
 WIDEST_UNBLOCKED = 160  # columns, up to which the compiled reflections stay in cache
 RUN_ENTRIES = 2**15  # rows are converted and factored in runs that stay in cache
@@ -84,7 +87,10 @@ def find_layout(rows: Rows, fit_intercept: bool) -> tuple[Layout, Block]:
 
 
 def gram_factor(rows: Rows, layout: Layout, sample: Block) -> Array | None:
-    """The triangular factor through the Gram matrix, or None if that loses too many digits."""
+    """The triangular factor through the Gram matrix, or None if that loses too many digits.
+
+    Dependent columns take a second pass, and the factor then has no row for them.
+    """
     extents, first = column_extents(layout.parts(sample)[1]), int(layout.fit_intercept)
     if ((extents > 0) & (extents < 1e-100)).any():
         return None
@@ -93,14 +99,35 @@ def gram_factor(rows: Rows, layout: Layout, sample: Block) -> Array | None:
     inputs = np.flatnonzero(sizes[: first + rows.n_features] > 0)
     if not len(inputs):
         return None
-    factor = cholesky_factor(products[inputs][:, inputs] / sizes[inputs] / sizes[inputs, None])
+    scaled = products[inputs][:, inputs] / sizes[inputs] / sizes[inputs, None]
+    factor, basic = cholesky_factor(scaled), inputs
     if factor is None or norm(inverse_of(factor)) > GRAM_CONDITION:
-        return None
-    targets = slice(first + rows.n_features, None)
-    triangle = np.zeros((len(inputs) + 1, len(sizes)))
-    triangle[:-1, inputs] = factor = factor * sizes[inputs]
-    triangle[:-1, targets] = fit = solve_triangle(factor, products[inputs, targets], True)
-    triangle[-1, targets] = np.sqrt(np.maximum(sizes[targets] ** 2 - (fit**2).sum(axis=0), 0.0))
+        if len(inputs) > WIDEST_PIVOTED:
+            return None
+        factor, order, rank, _ = lapack.dpstrf(scaled, tol=GRAM_CONDITION**-2.5)
+        factor, basic = np.triu(factor[:rank, :rank]), inputs[order[:rank] - 1]
+        if norm(inverse_of(factor)) > GRAM_CONDITION:
+            return None
+    factor, targets = factor * sizes[basic], slice(first + rows.n_features, None)
+    triangle = np.zeros((len(basic) + 1, len(sizes)))
+    triangle[:-1] = solve_triangle(factor, products[basic], transposed=True)
+    triangle[:-1, basic] = factor
+    left = sizes[targets] ** 2 - (triangle[:, targets] ** 2).sum(axis=0)
+    triangle[-1, targets] = np.sqrt(np.maximum(left, 0.0))
+    others = np.setdiff1d(inputs, basic)
+    if len(others):
+        # The Gram matrix resolves only half the digits, so the rows have to confirm the dependence.
+        null = np.zeros((first + rows.n_features, len(others)))
+        null[others, np.arange(len(others))] = 1.0
+        null[basic] = -solve_triangle(factor, triangle[:-1, others])
+        sums = _reduce(rows, layout, partial(_null_sums, layout, null), operator.add)
+        within = solve_triangle(factor, sums[basic], transposed=True)
+        rounding = ENTRY_NOISE**2 * EPSILON**2 * (sizes[: len(null)] ** 2 @ null**2)
+        if not (sums[-1] * (1 + EPSILON**0.5) - (within**2).sum(axis=0) <= rounding).all():
+            return None
+        triangle[:-1, others] += within
+    if not np.array_equal(basic, inputs):
+        triangle[:-1] = stacked_factor(triangle[:0], triangle[:-1])
     return triangle
 
 
@@ -167,6 +194,19 @@ def _gram(layout: Layout, block: Block) -> Array:
         reject_non_finite(block)
     order = np.r_[d, :d, d + 1 : len(products)]
     return products[order][:, order]
+
+
+def _null_sums(layout: Layout, null: Array, block: Block) -> Array:
+    """With Z the columns [1, features] times `null`: their products with Z, and Z's squares."""
+    first, sums = int(layout.fit_intercept), np.zeros((len(null) + 1, null.shape[1]))
+    for run in block.split(max(4 * RUN_ENTRIES // len(null), len(null))):
+        layout.check_time()
+        ones, points, _ = layout.parts(run)
+        remainders = points @ null[first:] + ones * null[0] if first else points @ null
+        sums[:first] += ones.T @ remainders
+        sums[first:-1] += points.T @ remainders
+        sums[-1] += np.einsum("ij,ij->j", remainders, remainders)
+    return sums
 
 
 def _householder(layout: Layout, basis: Array | None, block: Block) -> Array:

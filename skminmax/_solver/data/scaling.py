@@ -159,6 +159,7 @@ def _least_squares(rows: Rows, layout: Layout, means: Array, target: int, coef: 
         return sums[:d] - sums[d] * means[:d], float(sums[d + 1])
 
     history: list[float] = []
+    restarted = 0
     try:
         while True:
             gradient, squares = product(coef, True)

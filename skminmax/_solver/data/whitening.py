@@ -206,7 +206,7 @@ def _whitening(
         deviations=deviations,
     )
     recovered = np.zeros((d, 0))
-    if found.dropped.size and penalty < DAMPING_PENALTY * whitening.sizes.max():
+    if power == 1 and found.dropped.size and penalty < DAMPING_PENALTY * whitening.sizes.max():
         kept, sizes = with_intercept(found.coefficients), whitening.sizes
         recovered = recovered_directions(rows, layout, kept, found.dropped, sizes, means[:d])
     if constrained:

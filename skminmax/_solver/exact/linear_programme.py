@@ -57,7 +57,7 @@ class LinearProgramme(WorkingSet):
         if prox is not None or self.cuts.slopes.shape[1] < NARROWEST:
             return super().solve(prox)
         if self.is_interior:
-            return self.solve_directly(self.problem.curvature)
+            return self.solve_directly(self.problem.curvature, self._accuracy)
         self.work, self.most_work = 0.0, np.inf
         if np.count_nonzero(self.problem.curvature == 0) <= 1 and self._keeps_zeros:
             x = self._solve_with_intercept()
@@ -69,13 +69,13 @@ class LinearProgramme(WorkingSet):
         self.is_interior, self._first_steps, self._accuracy = True, [], FIRST_ACCURACY
         first = self.problem.first_cuts()[1]  # they cover the data, which the later ones do not
         self.cuts = self.cuts.join(first.select(~np.isin(first.keys, self.cuts.keys)))
-        return self.solve_directly(self.problem.curvature)
+        return self.solve_directly(self.problem.curvature, self._accuracy)
 
-    def solve_directly(self, curvature: Curvature) -> Array:
+    def solve_directly(self, curvature: Curvature, accuracy: float) -> Array:
         """Minimise the cuts plus ``curvature @ x**2 / 2``, with no proximal term."""
         center, program = self._program(curvature)
-        if self._accuracy:
-            solution = solve_by_interior(program, self.budget.interrupted, self._accuracy)
+        if accuracy:
+            solution = solve_by_interior(program, self.budget.interrupted, accuracy)
         else:
             solution = solve_program(program, None, self.budget.interrupted)
         self.weights, self._exact = program.feasible(solution.weights), solution.exact
@@ -116,7 +116,9 @@ class LinearProgramme(WorkingSet):
 
         x = self.bounds.best.x if self._point is None else self._point
         weights = iter([weight] * INTERCEPT_STEPS)
-        return proximal_point(self.solve_around, x, curvature, lambda *_: next(weights, None), is_last)
+        return proximal_point(
+            self.solve_around, x, curvature, lambda *_: next(weights, None), is_last
+        )
 
     def _batch(self) -> int:
         if not self.is_interior:

@@ -24,6 +24,7 @@ HEAVY = 1e-9  # a cut with more dual weight than this is tight at every minimise
 DEPENDENT = 1e-10  # a unit row this near the span of the others adds nothing to it
 TIE_ROUNDINGS = 4.0  # by so many, two evaluations of points that tie can differ
 PENALTY_SHARE = 1e-6  # of the answer, at most: twice the penalty that breaks ties
+PENALTY_ACCURACY = 1e-3  # of a solve, as a share of that penalty
 
 
 def tie_allowance(bounds: Bounds, roundings: float = TIE_ROUNDINGS) -> float:
@@ -93,9 +94,9 @@ class TieBreaking(LinearProgramme):
         if bounds.is_zero or not (level > 0 and length > 0):
             return False
         share, weights = min(bounds.eps, PENALTY_SHARE), self.weights
-        curvature = share * level * (metric / length) ** 2
+        curvature, accuracy = share * level * (metric / length) ** 2, share * PENALTY_ACCURACY
         while not self.budget.interrupted():
-            x, held = self.solve_directly(curvature), np.sort(self.cuts.keys)
+            x, held = self.solve_directly(curvature, accuracy), np.sort(self.cuts.keys)
             incumbent, found = self._separate(x, self._batch(), held)
             found = found.select(is_new(found.keys, held))
             if not self._compare(found, x)[0]:
@@ -123,7 +124,7 @@ def least_norm(
     `metric` is a diagonal, and then sparse cuts stay sparse.
     """
     start = bounds.best.x
-    ties = _Diagonal(metric, tight, start) if metric.ndim == 1 else _Eliminated(metric, tight, start)
+    ties = (_Diagonal if metric.ndim == 1 else _Eliminated)(metric, tight, start)
     if not ties.dimension:
         return True
     level, weights = cuts.values(start)[cuts.groups >= 0].max(), np.zeros(0)
@@ -181,8 +182,8 @@ class _Diagonal:
     def program(self, rows: Matrix, slack: Array) -> Program:
         slopes, count = stack_rows([self._tight, rows]), self._tight.shape[0]
         offsets = -(slopes @ self._start) - np.pad(slack, (count, 0))
-        plain, equalities = np.full(len(offsets), -1, dtype=np.int8), np.arange(len(offsets)) < count
-        curvature = self._curvature
+        plain, curvature = np.full(len(offsets), -1, dtype=np.int8), self._curvature
+        equalities = np.arange(len(offsets)) < count
         return Program(slopes, offsets, plain, np.zeros(0), None, None, curvature, equalities)
 
     def point(self, x: Array) -> Array:

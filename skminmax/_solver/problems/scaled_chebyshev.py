@@ -8,7 +8,6 @@ rounding tells from the given ones (Oettli and Prager, Numer. Math. 6, 1964).
 import math
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.linalg import cho_solve
 from scipy.sparse.linalg import lsmr
 
@@ -31,8 +30,7 @@ ROUGHEST = 1e-2  # a slope above this share of the largest terms leaves too weak
 FACTORED_WIDTH = 1024  # up to so many columns, their Gram matrix costs less than iterations
 JITTER = 1e-12  # on that matrix's diagonal, for dependent columns
 CORRECTIONS, ITERATIONS, REDUCTION = 5, 300, 1e-5  # of the slope, in each correction by LSMR
-LIGHT_SHARE = 1e-10  # of the weights: the lightest, which a certificate leaves out
-SLIGHT_CORRECTION = 1e-7  # of the weights: one that a certificate leaves out, as it fills every row
+LIGHT_SHARE = 1e-10  # of the weights or of their slope, which a certificate may leave out
 
 
 class ScaledChebyshev(LargestResidual):
@@ -103,7 +101,8 @@ class ScaledChebyshev(LargestResidual):
         rounding = SUM_ROUNDING * (np.abs(weights * cuts.offsets).sum() + drop)
         rounding += np.abs(slope[is_free]) @ np.abs(x[is_free])
 
-        weights = given if np.abs(weights - given).sum() <= SLIGHT_CORRECTION else weights
+        if np.abs(combine(given, cuts.slopes)[is_free]).max(initial=0.0) <= LIGHT_SHARE:
+            weights = given  # the correction would put some weight on every row
         order = np.argsort(np.abs(weights))
         kept = order[np.cumsum(np.abs(weights[order])) > LIGHT_SHARE]
         certificate, details = self._certificate(cuts.keys[kept], weights[kept])
