@@ -10,7 +10,7 @@ from skminmax import MaxLossRegressor
 from ..polyhedra import conic_minimum, polyhedron, stacked, support
 from . import clouds
 
-ONCE_FAILED = []
+ONCE_FAILED = [119, 137, 294]
 
 
 def problem(seed):

@@ -134,12 +134,15 @@ class LargestResidual(Tied):
             incumbent, worst = self._attained(model, x, count)
             return incumbent, self._cuts(worst, x)
         excess, is_lower = constraints.excess(model, x)
-        is_feasible = False
+        is_feasible, unclipped = False, model
         if self._may_clip(excess):
             model = constraints.within_bounds(model, x)
             # The move to the bounds may use up as much of a row's tolerance as the solve did.
             is_feasible = bool(constraints.excess(model, x)[0].max() <= 2)
         incumbent, worst = self._attained(model, x, count)
+        if excess.max() <= 1:  # only rounding was clipped, and no solve could save what that costs
+            moves = np.abs(worst.products((model - unclipped)[:-1])) * row_factors(worst)
+            incumbent = replace(incumbent, resolution=float(moves.max()))
         cuts = self._cuts(worst, x).join(constraints.tightest(excess, is_lower, count))
         return incumbent if is_feasible else None, cuts
 
