@@ -32,6 +32,8 @@ class Problem(ABC):
     They hand in points and dual weights, and only the problem turns those into bounds.
     """
 
+    rows: Rows  # the data, if there are any
+
     @property
     @abstractmethod
     def objective(self) -> Objective:
@@ -43,14 +45,17 @@ class Problem(ABC):
         """Where the search starts, and how far it can have to go. This may take a pass."""
 
     @property
-    @abstractmethod
     def variation(self) -> float:
-        """About how far the function at the domain's centre can be above its minimum."""
+        """About how far the function at the domain's centre can be above its minimum.
+
+        The default suits a curvature of 1.
+        """
+        return self.domain.radius**2 / 2
 
     @property
-    @abstractmethod
     def passes(self) -> float:
         """Rows read so far, divided by their number."""
+        return self.rows.passes
 
     @abstractmethod
     def evaluate(self, x: Array) -> Incumbent:
@@ -109,9 +114,9 @@ class Polyhedral(Problem, Certifier):
         """How many cuts cost less to solve on than to find."""
         return max(FEWEST_CUTS, min(self.n_functions // 100, 1024))
 
-    @abstractmethod
     def first_cuts(self) -> tuple[Incumbent | None, Cuts]:
         """Cuts to start from, with one in each group at least, and the point that gave them."""
+        return self.separate(self.domain.center, self.batch)
 
     @abstractmethod
     def separate(
@@ -236,17 +241,12 @@ class Capped(Problem):
         As in `Tied`, for x without its threshold.
     """
 
-    rows: Rows
     terms: Terms
     sample: Block
     curvature: Array
     start: Array
     halfspaces: Halfspaces | None = None
     metric: Array | None = None
-
-    @property
-    def passes(self) -> float:
-        return self.rows.passes
 
     @property
     def domain(self) -> Domain:

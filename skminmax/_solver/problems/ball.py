@@ -48,14 +48,6 @@ class EnclosingBall(Polyhedral):
         return Ball(self.first_incumbent.x, self.first_incumbent.value * self.frame.unit)
 
     @property
-    def variation(self) -> float:
-        return self.domain.radius**2 / 2
-
-    @property
-    def passes(self) -> float:
-        return self.rows.passes
-
-    @property
     def batch(self) -> int:
         return max(FEWEST_CUTS, min(self.n_functions // 50, 512, 48 * self.rows.n_features))
 

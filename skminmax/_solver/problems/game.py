@@ -48,10 +48,6 @@ class Game(Problem, Certifier):
         return Objective(self.payoff_range, floor=-math.inf, reference=self.payoff_range)
 
     @property
-    def passes(self) -> float:
-        return self.rows.passes
-
-    @property
     def first_dual(self) -> DualBound | None:
         """What the even mixture of a sample of the rows proves."""
         return self.certify(self._first_mixture, None)

@@ -66,10 +66,6 @@ class JointMargin(Separation):
     def variation(self) -> float:
         return self.domain.radius * self._radius
 
-    @property
-    def passes(self) -> float:
-        return self.rows.passes
-
     def first_cuts(self) -> tuple[None, Cuts]:
         return None, self._even.cuts
 

@@ -56,10 +56,6 @@ class HardMargin(Separation):
     def variation(self) -> float:
         return self.domain.radius * self._radius
 
-    @property
-    def passes(self) -> float:
-        return self.rows.passes
-
     def first_cuts(self) -> tuple[None, Cuts]:
         return None, self._even.cuts
 

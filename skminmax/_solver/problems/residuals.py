@@ -81,10 +81,6 @@ class LargestResidual(Tied):
     def variation(self) -> float:
         return self.domain.radius
 
-    @property
-    def passes(self) -> float:
-        return self.rows.passes
-
     def first_cuts(self) -> tuple[Incumbent, Cuts]:
         first, cuts = self._first
         zeros = scale_rows(cuts.slopes[[0]], np.zeros(1))

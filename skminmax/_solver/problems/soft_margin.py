@@ -67,10 +67,6 @@ class SoftMargin(PenalizedHinges):
     def variation(self) -> float:
         return self.cost / 2 * self.total_weight * (self.loss.leads.n_classes - 1)
 
-    @property
-    def passes(self) -> float:
-        return self.rows.passes
-
     def coordinates(self, point: Array) -> Array | None:
         """None for a point so far out that its scores have no digits left."""
         if point.size != len(self._is_coef):
