@@ -3,6 +3,7 @@
 
 #define PREFETCH_ROWS 4 /* how far ahead the rows of a subset are asked for */
 #define RUN 32          /* entries that are rounded between two rounds of prefetches */
+#define LANES 8          /* independent sums, so that none has to wait for its last term */
 
 typedef struct {
     double low, high, squares, middle, step;
@@ -24,23 +25,36 @@ INLINE double framed(const void *row, ptrdiff_t j, const double *shift, double u
     return shifted ? (entry(row, j, single) - shift[j]) * unit : entry(row, j, single);
 }
 
-/* Four quarters of the row at a time, so that no sum has to wait for its last term. */
-INLINE Summary summarize(const void *row, ptrdiff_t size, const double *shift, double unit,
-                         const int single, const int shifted)
+/* Ask for the share of `next` that goes with `count` entries from `first` on, in one of the two
+ * loops over a row. Each loop takes half of it, so that memory is never idle. */
+INLINE void prefetch_half(const char *next, ptrdiff_t first, ptrdiff_t count, const int single)
 {
-    const ptrdiff_t quarter = size / 16 * 4;
-    double low = INFINITY, high = -INFINITY, squares = 0;
-#pragma omp simd reduction(min : low) reduction(max : high) reduction(+ : squares)
-    for (ptrdiff_t j = 0; j < quarter; j++) {
-        const double a = framed(row, j, shift, unit, single, shifted);
-        const double b = framed(row, j + quarter, shift, unit, single, shifted);
-        const double c = framed(row, j + 2 * quarter, shift, unit, single, shifted);
-        const double d = framed(row, j + 3 * quarter, shift, unit, single, shifted);
-        low = lesser(low, lesser(lesser(a, b), lesser(c, d)));
-        high = greater(high, greater(greater(a, b), greater(c, d)));
-        squares += (a * a + b * b) + (c * c + d * d);
+    const ptrdiff_t half_width = (single ? sizeof(float) : sizeof(double)) / 2;
+    for (ptrdiff_t at = 0; at < count * half_width; at += CACHE_LINE)
+        PREFETCH(next + first * half_width + at);
+}
+
+INLINE Summary summarize(const void *row, const char *next, ptrdiff_t size, const double *shift,
+                         double unit, const int single, const int shifted)
+{
+    double lows[LANES], highs[LANES], sums[LANES], low = INFINITY, high = -INFINITY, squares = 0;
+    for (int k = 0; k < LANES; k++)
+        lows[k] = low, highs[k] = high, sums[k] = 0;
+    ptrdiff_t first = 0;
+    for (; first + 2 * LANES <= size; first += 2 * LANES) {
+        prefetch_half(next, first, 2 * LANES, single);
+#pragma omp simd
+        for (int k = 0; k < LANES; k++) {
+            const double a = framed(row, first + k, shift, unit, single, shifted);
+            const double b = framed(row, first + LANES + k, shift, unit, single, shifted);
+            lows[k] = lesser(lows[k], lesser(a, b));
+            highs[k] = greater(highs[k], greater(a, b));
+            sums[k] += a * a + b * b;
+        }
     }
-    for (ptrdiff_t j = 4 * quarter; j < size; j++) {
+    for (int k = 0; k < LANES; k++)
+        low = lesser(low, lows[k]), high = greater(high, highs[k]), squares += sums[k];
+    for (ptrdiff_t j = first; j < size; j++) {
         const double a = framed(row, j, shift, unit, single, shifted);
         low = lesser(low, a), high = greater(high, a), squares += a * a;
     }
@@ -54,7 +68,7 @@ INLINE Summary round_any(const void *row, const char *next, ptrdiff_t size, cons
                          double unit, int8_t *restrict codes, const int single, const int shifted)
 {
     const ptrdiff_t width = single ? sizeof(float) : sizeof(double);
-    Summary summary = summarize(row, size, shift, unit, single, shifted);
+    Summary summary = summarize(row, next, size, shift, unit, single, shifted);
     const double middle = summary.middle, half = summary.step, scale = LARGEST_CODE / half;
     if (isnan(summary.squares) || !isfinite(half) || !isfinite(scale)) {
         for (ptrdiff_t j = 0; j < size; j++)
@@ -65,8 +79,7 @@ INLINE Summary round_any(const void *row, const char *next, ptrdiff_t size, cons
     summary.step = half / LARGEST_CODE;
     ptrdiff_t first = 0;
     for (; first + RUN <= size; first += RUN) {
-        for (ptrdiff_t at = 0; at < RUN * width; at += CACHE_LINE)
-            PREFETCH(next + first * width + at);
+        prefetch_half(next + size / 2 * width, first, RUN, single);
         for (ptrdiff_t j = first; j < first + RUN; j++)
             codes[j] = nearest((framed(row, j, shift, unit, single, shifted) - middle) * scale);
     }

@@ -19,7 +19,7 @@ UNBATCHED_STEPS = 128
 LARGEST_BATCH = 64  # At this, the mirror step is a small part of a batch's work.
 # More samples make a calmer walk, which needs fewer refreshes and calls. So a descent draws at
 # least as many as cost this share of the last call's refreshes.
-SAMPLING_SHARE = 0.5
+SAMPLING_SHARE = 0.3
 
 # Costs, in bytes that a pass reads in the same time.
 REFRESH_COST = 128  # of screening a row and weighing it, beyond reading it

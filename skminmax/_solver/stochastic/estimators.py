@@ -29,7 +29,7 @@ RUN_ENTRIES = 2**23  # the rows of one query store so many, and the clock is rea
 # Costs, in bytes that a product with whole rows reads in the same time.
 SKETCHING_COST = 12.0  # of sketching a row, for each byte of it
 MEDIAN_COST = 256.0  # of a query, for each row, beyond the bytes of its sketch
-SAMPLING_COST = 16.0  # of a sampled entry, for each byte of it
+SAMPLING_COST = 160.0  # of a sampled entry, which waits for a cache line of its own
 QUERY_COST = 2.0**20  # of a query's work in Python
 
 
@@ -198,10 +198,10 @@ class Estimators:
 
     def _sample(self, n_rows: int, samples: int) -> CoordinateSampling | None:
         functions = self._functions
-        share = samples / functions.row_length
-        saving = n_rows * functions.row_bytes * (1 - SAMPLING_COST * share) - QUERY_COST
+        saving = n_rows * (functions.row_bytes - SAMPLING_COST * samples) - QUERY_COST
         # CSR rows give no access to a column, so there a sample costs the whole product.
-        if share < 1 and (self._always or (saving > 0 and not functions.sparse)):
+        pays = saving > 0 and not functions.sparse
+        if samples < functions.row_length and (self._always or pays):
             return CoordinateSampling(functions, samples, self._rng)
         return None
 

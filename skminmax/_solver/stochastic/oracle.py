@@ -27,7 +27,7 @@ from .sampler import SoftmaxSampler
 from .smooth import SmoothFunctions
 
 TEMPERATURE = 0.03  # in units of R^2 / A, which bounds the error of the current point
-FIRST_WEIGHT = 4.0  # in units of R^2 / E_0. While the softmax is hot, each call costs a pass.
+FIRST_WEIGHT = 6.0  # in units of R^2 / E_0. While the softmax is hot, each call costs a pass.
 SHORT_MOVE = 0.25  # in radii: a damping above 1 that moves less than this is too large
 SEARCH_LIMIT = 200  # descents in a call, which can double the damping far beyond any need
 # The next call starts from this multiple of the damping that would have just reached the edge.
@@ -35,7 +35,8 @@ DAMPING_MARGIN = 1.5
 LIPSCHITZ_DECAY = 0.7  # G falls by at most this in a descent, which may have missed the long rows
 FIRST_ROWS = 32  # give the first G, unless they hold more than FIRST_ENTRIES
 FIRST_ENTRIES = 2**20
-AUTO_RADII = (0.2, 0.5)  # the limits on the paper's choice, in units of R
+AUTO_RADIUS = 3.0  # in units of the paper's choice, eps sqrt(d) R
+AUTO_RADII = (0.2, 0.5)  # the limits on that, in units of R
 FULL_VARIATION = 2 / 3  # in units of G R: a function that varies by less gets a smaller ball
 SMALLEST_AUTO_RADIUS = 0.02
 SMALLEST_SHRINKAGE = 0.25  # of R at a restart, since the gap is only an estimate
@@ -133,7 +134,7 @@ class StochasticOracle(Oracle):
         The paper's eps is a fraction of G R. Where the function varies by much less, as whitened
         residuals do, ours asks for more. Maintenance then dominates, and a smaller ball saves it.
         """
-        r = np.clip(2 * self._budget.eps * math.sqrt(self.functions.dimension), *AUTO_RADII)
+        r = np.clip(AUTO_RADIUS * self._budget.eps * math.sqrt(self.functions.dimension), *AUTO_RADII)
         share = self._problem.variation / (FULL_VARIATION * self._lipschitz * self._radius)
         return max(float(r) * min(1.0, share), SMALLEST_AUTO_RADIUS)
 
