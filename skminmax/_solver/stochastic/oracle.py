@@ -134,7 +134,9 @@ class StochasticOracle(Oracle):
         The paper's eps is a fraction of G R. Where the function varies by much less, as whitened
         residuals do, ours asks for more. Maintenance then dominates, and a smaller ball saves it.
         """
-        r = np.clip(AUTO_RADIUS * self._budget.eps * math.sqrt(self.functions.dimension), *AUTO_RADII)
+        r = np.clip(
+            AUTO_RADIUS * self._budget.eps * math.sqrt(self.functions.dimension), *AUTO_RADII
+        )
         share = self._problem.variation / (FULL_VARIATION * self._lipschitz * self._radius)
         return max(float(r) * min(1.0, share), SMALLEST_AUTO_RADIUS)
 
