@@ -68,6 +68,8 @@ def solve_game(
             Whether `gap` is at most `eps`, or is as small as float64 allows and at most 1e-3.
         message : str
             Why the solver stopped.
+        oracle : {"exact", "stochastic"}
+            The oracle that ran.
         nit : int
             The number of oracle calls.
         n_passes : float

@@ -69,7 +69,7 @@ def minimize_max(
     Returns
     -------
     OptimizeResult
-        With `success`, `message`, `gap`, `nit`, `n_passes`, `history` and these fields:
+        With `success`, `message`, `gap`, `oracle`, `nit`, `n_passes`, `history` and these fields:
 
         x : ndarray of shape (n_variables,)
             The best point.

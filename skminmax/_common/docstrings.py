@@ -30,7 +30,9 @@ eps : float or "auto", default="auto"
     oracle and 0.05 with the stochastic one.
 r : float in (0, 1] or "auto", default="auto"
     The radius of the oracle's balls, as a fraction of the domain's radius. A smaller ball means
-    more oracle calls, each cheaper, and the same answer.
+    more oracle calls, and the same answer. Each call of the exact oracle costs at least a pass,
+    so it is fastest with "auto", the whole domain. The stochastic oracle's calls draw fewer
+    samples in a smaller ball.
 oracle : {"auto", "exact", "stochastic"}, default="auto"
     "exact" solves on a working set of rows. "stochastic" samples rows, and suits two digits.
     "auto" takes the exact oracle.
@@ -53,6 +55,8 @@ gap_ : float
 converged_ : bool
     Whether the gap is at most `eps`, or as small as float64 allows. With the stochastic oracle,
     also whether an answer that may be zero is below `eps` times the scale of the data.
+oracle_ : {"exact", "stochastic"}
+    The oracle that ran.
 n_iter_ : int
     The number of oracle calls.
 n_passes_ : float

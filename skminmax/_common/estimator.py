@@ -34,6 +34,8 @@ class MinMaxEstimator(CallbackSupportMixin, BaseEstimator):
         """An estimator that an earlier release stored gets the defaults of newer parameters."""
         parameters = inspect.signature(type(self).__init__).parameters.values()
         defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
+        if "gap_" in state:  # Before there was an `oracle_`, "auto" always took the exact one.
+            defaults["oracle_"] = "stochastic" if state["oracle"] == "stochastic" else "exact"
         super().__setstate__(defaults | state)
 
     @contextmanager
@@ -82,6 +84,7 @@ class MinMaxEstimator(CallbackSupportMixin, BaseEstimator):
     def _report(self, table: Table, results: list[Result], settings: Settings) -> None:
         for name, value in shared_attributes(table.with_all_passes(results)).items():
             setattr(self, name, value)
+        self.oracle_ = settings.oracle
         warn_if_unconverged(type(self).__name__, results, settings)
 
 

@@ -15,6 +15,7 @@ def optimize_result(name: str, result: Result, settings: Settings, **fields: Any
         "success": result.status.converged,
         "message": f"Stopped because {result.status.value}.",
         "gap": float(result.gap),
+        "oracle": settings.oracle,
         "nit": result.calls,
         "n_passes": result.passes,
         "history": result.history,

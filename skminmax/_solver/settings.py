@@ -53,6 +53,11 @@ class Settings:
     start: "State | None" = None
     is_patient: bool = True
 
+    @property
+    def oracle(self) -> str:
+        """The name of the oracle that runs."""
+        return "stochastic" if self.stochastic else "exact"
+
 
 @dataclass(frozen=True)
 class State:

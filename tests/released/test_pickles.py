@@ -51,6 +51,7 @@ def test_it_has_its_attributes_and_predicts_the_same(path, by):
     for name in stored:
         if name.endswith("_") or name.startswith("history_"):
             assert_array_equal(found[name], stored[name], err_msg=name)
+    assert found["oracle_"] == ("stochastic" if "stochastic" in path.stem else "exact")
     assert_says(pickle.loads(pickle.dumps(model)), path, 1e-13)
 
 
@@ -67,6 +68,7 @@ def test_it_refits_to_the_same_answer(path, start):
     model = pickle.loads(path.read_bytes())
     if start == "unfitted":
         model = joblib.load(path.parent / "unfitted.joblib")[path.stem]
+        assert not hasattr(model, "oracle_")
     _, X, y, arguments = CASES[path.stem]
     model = (clone(model) if start == "clone" else model).fit(X, y, **arguments)
     stored, found = expected(path), attributes(model)

@@ -3,7 +3,7 @@
 
 #define PREFETCH_ROWS 4 /* how far ahead the rows of a subset are asked for */
 #define RUN 32          /* entries that are rounded between two rounds of prefetches */
-#define LANES 8          /* independent sums, so that none has to wait for its last term */
+#define LANES 8         /* independent sums, so that none has to wait for its last term */
 
 typedef struct {
     double low, high, squares, middle, step;
