@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import lstsq
-from scipy.linalg.blas import dsyrk
+from scipy.linalg.blas import dgemm, dsyrk
 
 from ..native.passes import limit_threads
 from .arrays import EPSILON, Array, Matrix
@@ -168,7 +168,7 @@ class JointLeads(Leads):
         else:
             scores = np.empty((self.n_classes, len(block)))
             for run, points in self.runs(block):
-                np.add(table[:, :-1] @ points.T, table[:, -1:], out=scores[:, run])
+                np.add(matmul(table[:, :-1], points.T), table[:, -1:], out=scores[:, run])
         return np.subtract(scores[_own(block)], scores, out=scores)
 
     def shortfalls(self, x: Array, block: Block) -> Array:
@@ -183,7 +183,7 @@ class JointLeads(Leads):
             return np.concatenate([self._combine(block, row) for row in signed])
         sums = np.zeros((self.n_classes, len(self.frame.shift) + 1))
         for run, points in self.runs(block):
-            sums[:, :-1] += signed[:, run] @ points
+            sums[:, :-1] += matmul(signed[:, run], points)
         sums[:, -1] = self.fit_intercept * signed.sum(axis=1)
         return sums.ravel()
 
@@ -207,7 +207,7 @@ class JointLeads(Leads):
                 part = self._moments(plain.select(rows[at]), weights[at])
             else:
                 scaled = points[rows[at]] * np.sqrt(weights[at])[:, None]
-                part = scaled.T @ scaled
+                part = matmul(scaled.T, scaled)
             first, second = divmod(pair, K)
             moments[first, :, first] += part
             moments[second, :, second] += part
@@ -242,6 +242,13 @@ class JointLeads(Leads):
     def centered(self, x: Array) -> Array:
         table = x.reshape(self.n_classes, -1)
         return super().centered((table - table.mean(axis=0)).ravel())
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """``left @ right`` on the threads of SciPy's BLAS, which also factorise."""
+    if right.flags.c_contiguous:
+        return dgemm(1.0, right.T, left.T).T
+    return dgemm(1.0, right, left.T, trans_a=1).T
 
 
 def balance(flows: Array) -> Array:

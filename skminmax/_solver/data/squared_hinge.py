@@ -17,7 +17,7 @@ from .arrays import EPSILON, Array, to_dense
 from .block import Block
 from .factors import stacked_factor
 from .frame import reject_non_finite
-from .leads import Leads
+from .leads import Leads, matmul
 from .polling import poll
 from .rows import Rows, add_parts
 
@@ -168,7 +168,7 @@ class Terms:
             squares = np.zeros((len(weights), len(frame.shift)))
             for run, points in leads.runs(block):
                 with np.errstate(over="ignore", invalid="ignore"):
-                    squares += weights[:, run] @ np.square(points, out=points)
+                    squares += matmul(weights[:, run], np.square(points, out=points))
         if not np.isfinite(squares).all():
             reject_non_finite(block)
         return np.c_[squares, leads.fit_intercept * weights.sum(axis=1)]
