@@ -29,6 +29,11 @@ LARGEST_FACTOR, LARGEST_SENT = 8192, 2048  # in rows; the second is for Hessians
 REFINEMENTS = 16  # iterations with a new factor, which may have lost directions to rounding
 UPDATED_WORK = 1e6  # from here on a Hessian is updated by the terms that enter and leave
 CANCELLATION = 1e6  # by which its diagonal may shrink so, before it is formed anew
+GAIN_SHARE, RESIDUAL_SHARE = 10.0, 0.2  # of the accuracy's square and of itself, in the two tests
+# The ridge alone is a multiple of the identity, whose one eigenvalue the whole diagonal would
+# spread out (Hsia, Chiang and Lin, "Preconditioned conjugate gradient methods in truncated Newton
+# frameworks for large-scale linear classification", 2018).
+DIAGONAL_SHARE = 0.1
 PULL_NOISE = 2 * SUM_ROUNDING
 SAMPLE_ROWS = 64
 
@@ -148,27 +153,34 @@ class NewtonSystem:
         if (factor := self._factor) is not None:
             return lambda right: factor.solve(right, noise)
         diagonal = loss.diagonal(sums.x)
-        floor, diagonal = noise * np.sqrt(diagonal), diagonal + ridge
+        floor, diagonal = noise * np.sqrt(diagonal), DIAGONAL_SHARE * diagonal + ridge
         inverse = 1 / np.where(diagonal > 0, diagonal, 1.0)
         return lambda right: right * inverse * (np.abs(right) > floor).any()
 
     def _iterate(
         self, product: Operator, inverse: Operator, right: Array, accuracy: float, limit: int
     ) -> tuple[Array, bool]:
-        """Preconditioned conjugate gradients, and whether they ended before `limit`."""
+        """Preconditioned conjugate gradients, and whether they ended before `limit`.
+
+        They end once the quadratic model has all but stopped falling (Nash and Sofer, 1990). The
+        residual alone would mislead after a kink, when a few new terms make up most of it.
+        """
         solution, residual, direction = np.zeros_like(right), right.copy(), inverse(right)
-        size = dot(residual, direction)
-        goal = accuracy**2 * size
-        for _ in range(limit):
+        size, decrease = dot(residual, direction), 0.0
+        goal = (RESIDUAL_SHARE * accuracy) ** 2 * size
+        for count in range(1, limit + 1):
             if size <= goal or self._interrupted():
                 return solution, True
             image = product(direction)
-            curvature = dot(direction, image)
+            slope, curvature = dot(residual, direction), dot(direction, image)
             if not curvature > 0:
                 return solution, False
-            length = dot(residual, direction) / curvature
+            length = slope / curvature
             solution += length * direction
             residual -= length * image
+            decrease += length * slope
+            if count * length * slope <= GAIN_SHARE * accuracy**2 * decrease:
+                return solution, True
             guess = inverse(residual)
             last, size = size, dot(residual, guess)
             direction = guess + size / last * direction
