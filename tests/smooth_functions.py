@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from scipy.special import expit
 
+from .polyhedra import stacked, support
+
 EPSILON = np.finfo(float).eps
 
 
@@ -116,14 +118,20 @@ def family(link, domain, n, d, seed=0, bend=1.0):
     return Family(link, A, rng.uniform(-1, 1, n), bend * rng.random(n), centers, domain, x0)
 
 
-def recomputed_bounds(result, f):
+def recomputed_bounds(result, f, bounds=None, rows=()):
     """Both bounds, from the functions alone. The point and the weights must be feasible."""
     weights, at = result.weights, result.tangent_point
     assert weights.shape == (f.n,)
     assert weights.min() >= 0
     assert_allclose(weights.sum(), 1, rtol=1e-12)
     values, gradients = f.tangents(at)
-    slope = weights @ gradients
+    slope, excess = weights @ gradients, 0.0
+    if bounds is not None:
+        A, lower, upper = stacked(rows)
+        normal = result.constraint_weights @ A + result.bound_weights
+        excess = normal @ at - support(result.constraint_weights, lower, upper)
+        excess -= support(result.bound_weights, bounds.lb, bounds.ub)
+        slope = slope + normal
     if f.domain == "ball":
         blur = 4 * EPSILON * (1 + np.linalg.norm(f.x0 / f.size))
         assert np.linalg.norm((result.x - f.x0) / f.size) <= 1 + blur
@@ -132,7 +140,7 @@ def recomputed_bounds(result, f):
         assert result.x.min() >= 0
         assert_allclose(result.x.sum(), 1, rtol=1e-14)
         fall = slope @ at - slope.min()
-    return weights @ values - fall, f.tangents(result.x)[0].max()
+    return weights @ values + excess - fall, f.tangents(result.x)[0].max()
 
 
 def slsqp_minimum(f):

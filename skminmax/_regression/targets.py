@@ -16,9 +16,10 @@ from .._solver.data.whitening import Whitening, can_whiten, wall_clock_end, whit
 from .._solver.exact.feasibility import nearest_feasible
 from .._solver.problems.chebyshev import Chebyshev
 from .._solver.problems.scaled_chebyshev import ScaledChebyshev
-from .._solver.problems.squared_error import SquaredError, settings_for_root, squared_result
+from .._solver.problems.squared_error import SquaredError
 from .._solver.problems.user_loss import UserLoss
 from .choice import prefers_scaling
+from .root import settings_for_root, squared_result
 
 
 @dataclass(frozen=True)
@@ -79,13 +80,15 @@ class Targets:
             return self._chebyshev(rows, target, settings)
         if self._is_root:
             return _squared(self._chebyshev(rows, 0, settings_for_root(settings)))
-        if task.constraints is not None:
-            raise ValueError("Constraints need loss='absolute_error'.")
         whitening = self._whitening
         assert whitening is not None
         if task.has_loss("squared_error"):
-            return self._solved(SquaredError(rows, whitening, task.alpha), settings)
-        return self._solved(UserLoss(rows, whitening, target, task.alpha, task.loss), settings)
+            each = [self._feasible(whitening, at) for at in range(len(whitening.target_shift))]
+            feasible = None if task.constraints is None else np.array(each)
+            problem = SquaredError(rows, whitening, task.alpha, task.constraints, feasible)
+            return self._solved(problem, settings)
+        parts = task.alpha, task.loss, task.constraints, self._feasible(whitening, target)
+        return self._solved(UserLoss(rows, whitening, target, *parts), settings)
 
     def _whiten(self) -> Whitening:
         task, degree = self._task, 1 if self._task.has_loss("absolute_error") else 2
@@ -145,11 +148,9 @@ class Targets:
 
 
 def _fit_of(result: Result) -> Fit:
-    best, dual = result.bounds.best, getattr(result.bounds, "dual", None)  # legacy
-    details = best.details
-    loss = details["problem"].max_loss if "problem" in details else details["max_loss"]  # legacy
+    best, dual = result.bounds.best, result.bounds.dual
     multipliers = None if dual is None else dual.details.get("multipliers")
-    return Fit(best.point, loss, result.bounds.certificate, multipliers, result)
+    return Fit(best.point, best.details["max_loss"], result.bounds.certificate, multipliers, result)
 
 
 def _squared(root: Fit) -> Fit:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from .bounds import Bounds, Certificate, DualBound, Incumbent, Objective
-from .constraints import Halfspaces
+from .constraints import Constraints, Halfspaces
 from .cuts import NO_KEYS, Combination, Cuts, Support
 from .data import Block, Frame, Rows
 from .data.arrays import Array, Matrix
@@ -19,6 +19,7 @@ from .data.rounded import Rounding
 from .data.squared_hinge import SquaredHinge, Sums
 from .data.terms import Terms
 from .domain import Ball, Domain
+from .tangents import Batch, Bundle, MeanTangent, Scales, Tangents
 
 FEWEST_CUTS = 128  # to ask a pass for, since a solve on so few costs less than any pass
 # The length of an intercept's column, in sizes of the scores. At this it is all but free.
@@ -319,6 +320,83 @@ class PenalizedHinges(Problem):
 
     def evaluate(self, x: Array) -> Incumbent:
         return self.incumbent(self.loss.at(x))
+
+
+class Smooth(Problem):
+    """The largest of `n_functions` smooth convex functions, which are evaluated in batches.
+
+    Attributes
+    ----------
+    unit : float
+        The functions are the user's objective times this.
+    ball, constraints : Ball or None, and Constraints or None
+        What x is held to. The point of `first_cuts` is within both.
+    """
+
+    n_functions: int
+    unit: float = 1.0
+    ball: Ball | None = None
+    constraints: Constraints | None = None
+
+    @property
+    def batch(self) -> int:
+        """How many functions cost less to solve on than to find."""
+        return max(FEWEST_CUTS, min(self.n_functions // 100, 1024))
+
+    @abstractmethod
+    def first_cuts(self) -> tuple[Incumbent, Batch]:
+        """The first point, and functions that are high there."""
+
+    @abstractmethod
+    def separate(self, x: Array, count: int) -> tuple[Incumbent, Batch]:
+        """`evaluate`, and about `count` functions, the highest at `x` included."""
+
+    @abstractmethod
+    def batch_at(self, positions: Array) -> Batch:
+        """The functions at these positions, for an oracle that samples them."""
+
+    @abstractmethod
+    def tangents(self, x: Array, batch: Batch) -> Tangents:
+        """The values and gradients of these functions."""
+
+    @abstractmethod
+    def certify(self, mean: MeanTangent, incumbent: Incumbent) -> DualBound:
+        """The bound that a mean of tangents proves. See `Certifier`."""
+
+    @abstractmethod
+    def scales(self, incumbent: Incumbent) -> Scales:
+        """The sizes that steer a search near this point."""
+
+    def evaluate(self, x: Array) -> Incumbent:
+        return self.separate(x, 1)[0]
+
+    @property
+    def first_incumbent(self) -> Incumbent:
+        return self.first_cuts()[0]
+
+    @property
+    def first_dual(self) -> DualBound:
+        first, batch = self.first_cuts()
+        return self.certify(self.tangents(first.x, batch).highest(batch.keys), first)
+
+    def hessian(self, x: Array, batch: Batch, weights: Array) -> Array | None:
+        """That of the weighted functions, if known, as a block that repeats along the diagonal."""
+        return None
+
+    def bundle(self, x: Array, batch: Batch, chosen: Array, incumbent: Incumbent) -> Bundle | None:
+        """The batch's tangents at `x`, and more of the `chosen` functions from around it."""
+        return None
+
+    def regularized(self, bounds: Bounds) -> Iterator[Smooth]:
+        """As in `Tied`."""
+        yield from ()
+
+    def ties(self, bounds: Bounds, batch: Batch, weighted: Array) -> tuple[Array, Array] | None:
+        """If minimisers may tie: a metric as in `Tied`, and rows whose products they all share.
+
+        `weighted` is a mask of the functions that have dual weight.
+        """
+        return None
 
 
 @dataclass(frozen=True)

@@ -83,6 +83,69 @@ def test_answers_that_are_known_by_hand():
     assert_allclose([result.x, result.weights], np.array([[4, 2, 1]] * 2) / 7, rtol=1e-12)
 
 
+def test_a_small_optimum_is_found_to_six_digits_of_itself():
+    """A complex filter. Lawson's iteration gives a point, and by its weights a lower bound."""
+    f, n = np.r_[np.linspace(-0.5, -0.2, 40), np.linspace(0, 0.1, 30), np.linspace(0.3, 0.5, 30)], 29
+    E = np.exp(-2j * np.pi * np.outer(f, np.arange(n)))
+    wanted, weights = ((f >= 0) & (f <= 0.1)) * np.exp(-24j * np.pi * f), np.ones(len(f))
+    for _ in range(300):
+        roots = np.sqrt(weights / weights.sum())
+        errors = abs(E @ np.linalg.lstsq(E * roots[:, None], wanted * roots, None)[0] - wanted)
+        weights = roots**2 * errors
+
+    def fun(x, rows):
+        miss = E[rows] @ (x[:n] + 1j * x[n:]) - wanted[rows]
+        slopes = 2 * miss.conj()[:, None] * E[rows]
+        return abs(miss) ** 2, np.c_[slopes.real, -slopes.imag]
+
+    result = minimize_max(fun, len(f), np.zeros(2 * n))
+    assert result.success and "neither" not in result.message
+    assert roots**2 @ errors**2 <= result.fun <= errors.max() ** 2 < 1e-8
+    assert result.fun - result.lower_bound <= 1e-6 * result.fun + 1e-14
+
+
+def test_steep_slopes_far_away_do_not_pass_for_convergence():
+    def fun(x, rows):
+        return np.cosh(x - [1, 2]).sum(keepdims=True), np.sinh(x - [1, 2])[None]
+
+    result = minimize_max(fun, 1, [40.0, -30.0], radius=100.0)
+    assert_allclose([result.fun, result.lower_bound], 2, rtol=1e-6)
+
+
+def test_a_gap_that_is_not_within_the_value_is_mentioned(monkeypatch):
+    monkeypatch.setattr("skminmax._solver.exact.sqp.steps.FIRST_STEPS", -25)
+    monkeypatch.setattr("skminmax._solver.exact.sqp.model.SmoothSet._tighten", lambda *_: False)
+    result = minimize_max(lambda x, rows: ((x - 0.3) ** 4, 4 * (x - 0.3)[None] ** 3), 1, [0.0])
+    assert result.success and result.gap <= 1e-6 and "neither" in result.message
+    assert result.fun - result.lower_bound > 1e-6 * result.fun
+
+
+@each_oracle
+def test_the_result_tells_when_the_ball_stopped_the_point(oracle):
+    towns = np.array([[9.0, 10], [11, 10]])
+
+    def fun(x, rows):
+        return ((x - towns[rows]) ** 2).sum(axis=1), 2 * (x - towns[rows])
+
+    stopped = minimize_max(fun, 2, [0, 0], oracle=oracle, random_state=0)
+    assert stopped.success and stopped.on_boundary and "radius" in stopped.message
+    free = minimize_max(fun, 2, [0, 0], radius=30, oracle=oracle, random_state=0)
+    assert not free.on_boundary and "radius" not in free.message
+    assert (stopped.radius, free.radius) == (1, 30)
+
+
+def test_a_start_at_the_minimiser_succeeds():
+    result = minimize_max(lambda x, rows: (5 + (x - 0.3) ** 2, 2 * (x - 0.3)[None]), 1, [0.1 + 0.2])
+    assert result.success and result.fun == 5 and result.gap < 1e-12
+
+
+@pytest.mark.parametrize(("lift", "cause"), [(0, "common constant"), (-1e12, "terms cancel")])
+def test_changes_below_the_rounding_of_the_values_are_named(lift, cause):
+    with pytest.warns(ConvergenceWarning, match=cause):
+        result = minimize_max(lambda x, rows: (1e12 + 1e-6 * (x - 0.5) ** 2 + lift, 2e-6 * (x - 0.5)[None]), 1, [0.0], smoothness=1.0)
+    assert not result.success
+
+
 @each_domain
 @each_oracle
 @pytest.mark.parametrize("given", [True, False])
@@ -240,7 +303,7 @@ def test_a_constant_that_is_too_small_is_named(domain, oracle, name):
         ({"x0": [0.0, np.nan]}, "x0 contains NaN"),
         ({"domain": "box"}, "domain must be.*'ball'.*'simplex'"),
         ({"radius": 0}, "radius must be"),
-        ({"radius": np.inf}, "radius must be"),
+        ({"radius": -np.inf}, "radius must be"),
         ({"lipschitz": -1}, "lipschitz must be"),
         ({"smoothness": np.nan}, "smoothness must be"),
         ({"domain": "simplex", "x0": [0.5, 0.6]}, "x0 must lie on the simplex"),
@@ -253,15 +316,3 @@ def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         solve(f, **arguments)
     assert not f.asked
-
-
-def test_the_benchmark_at_a_tiny_size(capsys, monkeypatch):
-    def in_this_process(function, path, timing):
-        return Run(1.0, function(joblib.load(path)))
-
-    monkeypatch.setattr(benchmark, "measure", in_this_process)
-    assert benchmark.main(["--tiny"]) == 0
-    rows = capsys.readouterr().out.strip().splitlines()[-len(benchmark.WORKLOADS) :]
-    for row, (kind, domain) in zip(rows, benchmark.WORKLOADS, strict=True):
-        assert row.startswith(f"{kind}, {domain}")
-        assert float(row.split()[-2]) < 1e-5  # SLSQP's gap

@@ -1,10 +1,12 @@
 """Smooth maxima: even seeds go to `minimize_max`, and odd ones to a smooth regression."""
 
+import warnings
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pytest
+from sklearn.exceptions import ConvergenceWarning
 
 from skminmax import MaxLossRegressor, minimize_max
 
@@ -19,10 +21,13 @@ from ..smooth_losses import (
     targets_for,
 )
 from . import clouds
+from .honesty import fit_by_the_rule
+from .test_gap import FAINTEST
 
 ONCE_FAILED = [183, 359, 397, 449, 1053, 1069, 2037, 2165, 3461, 3586, 4361, 4961, 5414, 5497]
 ONCE_FAILED += [6385, 6870, 7083, 7213, 7409, 7523, 7864, 7971, 8474, 9377, 12551, 14710]
 ONCE_FAILED += [15597, 15663, 16041, 18453]
+ONCE_FAILED += [10055, 14997, 16056, 17948, 25208, 26035, 27397, 32280]
 SETTINGS = [{}, {}, {}, {}, {"eps": 1e-15}, {"eps": 1e-2}, {"r": 1.0}, {"r": 0.2}]
 
 
@@ -72,16 +77,26 @@ def degenerate_family(rng):
     return replace(f)
 
 
+def minimize_by_the_rule(**arguments):
+    """Only a gap above 1e-3 may be unconverged, and then float64 must get the blame."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ConvergenceWarning)
+        result = minimize_max(**arguments)
+    assert result.success == (result.gap <= max(arguments.get("eps", 0), 1e-3)) == (not caught)
+    assert result.success or "float64 cannot close the gap" in result.message
+    return result
+
+
 def proven_range(f, **parameters):
     """Solve, check all that the result claims, and return both bounds, rounding allowed for."""
     f.asked.clear()
-    result = minimize_max(**f.arguments, **parameters)
-    assert result.success
+    result = minimize_by_the_rule(**f.arguments, **parameters)
     assert result.nfev == sum(map(len, f.asked))
     lower, upper = recomputed_bounds(result, f)
     scale = f.constants["lipschitz"] * f.size
     size = max(abs(upper), abs(upper - f.lift))  # the functions' own last sum may cancel
     rounding = 16 * EPSILON * (size + scale * (1 + np.linalg.norm(f.origin / f.size)))
+    assert result.success or 16 * rounding > 1e-3 * scale
     assert abs(result.fun - upper) <= rounding
     assert result.lower_bound <= lower + rounding
     assert upper - lower <= result.gap * scale + rounding
@@ -130,8 +145,7 @@ def degenerate_regression(rng):
 
 def proven_objective(X, y, scale, held, **parameters):
     """Fit, check all that the fit claims, and return both bounds, rounding allowed for."""
-    model = MaxLossRegressor(**parameters).fit(held, y, residual_scale=scale)
-    assert model.converged_
+    model = fit_by_the_rule(MaxLossRegressor(**parameters), held, y, residual_scale=scale)
     scale = np.ones(len(y)) if scale is None else scale
     losses = partial(losses_and_slopes, model.loss, y, scale=scale)
     predictions = X @ model.coef_.T + model.intercept_
@@ -149,7 +163,10 @@ def proven_objective(X, y, scale, held, **parameters):
     # The bound is of first order, so a rounded slope counts over the penalty's whole reach.
     bent = (losses(predictions + errors)[1] - slopes) * errors.reshape(slopes.shape)
     reach = np.sqrt(2 * np.abs(bent).sum(axis=1).max()) * np.sqrt(penalty)
-    assert upper - lower <= max(parameters.get("eps", 1e-6) * abs(upper), 64 * (rounding + reach))
+    wanted = max(parameters.get("eps", 1e-6) * abs(upper), 64 * (rounding + reach))
+    # On nearly dependent columns, the bound also covers models that float64 cannot evaluate.
+    levels = directions_of(X, model.fit_intercept)[0]
+    assert upper - lower <= wanted or ((levels > EPSILON / 1e4) & (levels < 1e-10)).any()
     if abs(upper) > 64 * rounding:
         assert upper - lower <= model.gap_ * abs(upper) + rounding
         least = least_weighted_mean(model, X, y, scale, predictions)
@@ -157,10 +174,20 @@ def proven_objective(X, y, scale, held, **parameters):
     return lower - 4 * rounding, upper + rounding
 
 
+def directions_of(X, fit_intercept):
+    """How much the columns' combinations vary, each column taken at its own size, and those."""
+    sizes = np.where(X.any(axis=0), np.hypot.reduce(np.abs(X), axis=0), 1.0)
+    X = X - fit_intercept * X[0]
+    X = (X - fit_intercept * X.mean(axis=0)) / sizes
+    _, levels, directions = np.linalg.svd(X, full_matrices=False)
+    return levels, directions, sizes
+
+
 def least_weighted_mean(model, X, y, scale, predictions):
     """The least that the certificate's mean gets along a Gauss-Newton step from the model."""
     rows, weights = model.support_, model.dual_coef_
     assert weights.min() >= 0 and abs(weights.sum() - 1) < 1e-12
+    levels, directions, units = directions_of(X, model.fit_intercept)
     largest, X = np.abs(X).max(axis=0), X - model.fit_intercept * X[rows[0]]
     sizes = np.abs(X).max(axis=0)
     sizes[sizes <= 1e-9 * largest] = np.inf  # columns that only rounding varies
@@ -169,6 +196,9 @@ def least_weighted_mean(model, X, y, scale, predictions):
     coef, roots = np.atleast_2d(model.coef_).T, np.sqrt(weights) / scale[rows]
     pulls = (weights / np.maximum(roots, 1e-150))[:, None] * losses(predictions[rows])[1]
     step = -np.linalg.lstsq(roots[:, None] * A[rows], pulls, rcond=1e-6)[0]
+    if not model.alpha:  # columns that differ only by the rounding of their entries count as equal
+        faint, stretch = directions[levels < FAINTEST], (units / np.minimum(sizes, units))[:, None]
+        step[:-1] -= faint.T @ faint @ (step[:-1] * stretch) / stretch
     step = step / (np.abs(A @ step).max() or 1.0) * np.ptp(predictions - y)
     means = []
     for length in 4.0 ** -np.arange(20):

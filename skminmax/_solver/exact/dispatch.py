@@ -13,6 +13,7 @@ from ..protocols import (
     Polyhedral,
     Problem,
     Separation,
+    Smooth,
     Tied,
 )
 from ..settings import State
@@ -22,6 +23,7 @@ from .linear import LinearModel
 from .newton import NewtonModel
 from .oracle import ExactOracle
 from .separation import SeparationSet
+from .sqp import SmoothSet
 from .subgame import Subgame
 from .tie_break import TieBreaking
 from .working_set import WorkingSet
@@ -42,6 +44,8 @@ def _model(problem: Problem, bounds: Bounds, budget: Budget, start: State | None
         return LinearModel(problem, bounds, budget)
     if isinstance(problem, Kernelized):
         return Decomposition(problem, bounds, budget, start)
+    if isinstance(problem, Smooth):
+        return SmoothSet(problem, bounds, budget, start)
     if isinstance(problem, Separation):
         return SeparationSet(problem, bounds, budget, start)
     if isinstance(problem, Tied):

@@ -43,10 +43,6 @@ class Polyhedron:
         rows = constraints.bounds_as_rows().halfspaces()
         self.slopes, self._factors = _unit_rows(rows.slopes)
         self.offsets, self.equalities = rows.offsets * self._factors, rows.equalities
-        if feasible is not None:
-            residuals = self.residuals(feasible)
-            self.offsets -= np.where(self.equalities, residuals, np.maximum(residuals, 0.0))
-        self._whole_offsets = self.offsets
         self._owners, self._signs, self._sizes = rows.owners, rows.signs, abs(self.slopes)
         self._weights = np.zeros(len(self.offsets))  # of the inequalities, in the last step
         count, d = int(np.count_nonzero(self.equalities)), len(self._lower)
@@ -57,6 +53,11 @@ class Polyhedron:
             left, values, right = svd(equal, full_matrices=False)
             kept = values > ROW_ROUNDING * np.sqrt(d) * values[0]
             self._left, self._values, self.normals = left[:, kept], values[kept], right[kept]
+        if feasible is not None:
+            nearest = self.project(feasible, feasible)
+            residuals = self.residuals(feasible if nearest is None else nearest)
+            self.offsets -= np.where(self.equalities, residuals, np.maximum(residuals, 0.0))
+        self._whole_offsets = self.offsets
 
     def shrink(self, anchor: Array, fraction: float) -> None:
         """Become ``anchor + fraction * P``, where P is the set as it was built."""
@@ -101,8 +102,8 @@ class Polyhedron:
                 return clipped
             if self._interrupted():
                 break
-            x, rays = self._toward(x, allowed * attempt / REFINEMENTS / 2)
-            for ray in rays if feasible is None else ():
+            x, weights, unreachable = self.toward(x, allowed * attempt / REFINEMENTS / 2)
+            for ray in (unreachable, weights) if feasible is None else ():
                 self._refute(ray, x)
         return None
 
@@ -122,8 +123,12 @@ class Polyhedron:
         self._weights = weights
         return self._on_bounds(x + self.along(move), weights), found
 
-    def _toward(self, x: Array, room: Array) -> tuple[Array, list[Array]]:
-        """One projection with the inequalities moved out by `room`, and would-be Farkas rays."""
+    def toward(self, x: Array, room: Array) -> tuple[Array, Array, Array]:
+        """One projection, with the inequalities moved out by `room`.
+
+        Returns the point, the rows' weights, and the part of the equalities' residuals that no
+        move changes. If the set is empty, one of the last two is a Farkas ray.
+        """
         residuals, d, empty = self.residuals(x), len(x), np.zeros(0)
         unreachable = np.where(self.equalities, residuals, 0.0)
         for _ in range(2):
@@ -135,8 +140,8 @@ class Polyhedron:
             program, empty, 0 * residuals, (np.copy, np.copy), size, residuals
         )
         if outcome is Outcome.INFEASIBLE:
-            return x, [unreachable, self._completed(weights, np.zeros(d))]
-        return self._on_bounds(x + move, weights), [unreachable]
+            return x, self._completed(weights, np.zeros(d)), unreachable
+        return self._on_bounds(x + move, weights), self._completed(weights, move), unreachable
 
     def _solve(
         self,
@@ -230,6 +235,13 @@ def nearest_feasible(constraints: Constraints, x: Array, interrupted: Interrupt 
             "out the rows that others imply."
         )
     return np.clip(x, constraints.lower, constraints.upper) if point is None else point
+
+
+def projection_multipliers(constraints: Constraints, x: Array) -> Multipliers:
+    """Those of the projection of `x`. Their weighted rows separate `x` from the feasible set."""
+    polyhedron = Polyhedron(constraints, bool)
+    _, weights, _ = polyhedron.toward(x, np.zeros(len(polyhedron.offsets)))
+    return polyhedron.multipliers(weights)
 
 
 def _unit_rows(rows: Matrix) -> tuple[Matrix, Array]:

@@ -5,12 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from ..data.arrays import EPSILON, Array
+from ..data.arrays import Array
 from ..data.rows import spread
+from ..tolerances import EPSILON, ROUNDING_SLACK, SQUARABLE
 
 OCTAVES = 1000  # distances are searched from 2^-1000 to 2^1000
 HALVINGS = 13  # of that range, which finds a distance to within a fifth
+GUESSING_ROWS = 128  # whose distances give a guess that most others need only confirm
 SIDES = (-1, 0, 1)
+SHORTENINGS = (1.0, 1e-4, 1e-8)  # of a difference's step, where the curvature jumps within it
+LENIENCY = 1e-5  # of a chord's size, by which it may contradict convexity without an error
+UNIT_ROUNDING = 1e-12  # the most that a loss is taken to lose by subtracting terms of order 1
+# The far ends of the chords that are checked, in units of the targets' scale.
 PROBES = np.concatenate([sign * 4.0 ** -np.arange(26) for sign in (1, -1)])
 
 
@@ -30,25 +36,25 @@ class Loss:
     def tangent(self, y: Array, prediction: Array) -> tuple[Array, Array]:
         """The losses and their derivatives, which are 0 where the loss is infinite."""
         values, slopes = self.value(y, prediction), self._call("derivative", y, prediction)
-        overflow = (values > 1e150 * max(1.0, self.scale) * max(1.0, self.scale)) | np.isinf(values)
+        overflow = (values > max(1.0, self.scale) * max(1.0, self.scale) / SQUARABLE) | np.isinf(values)
         self._reject("derivative", ~np.isfinite(slopes) & ~overflow, slopes, y, prediction)
         return np.where(overflow, np.inf, values), np.where(overflow, 0.0, slopes)
 
-    def bend(self, y: Array, prediction: Array, length: float) -> Array:
+    def second_derivatives(self, y: Array, prediction: Array, length: float) -> Array:
         """The second derivatives, as differences over this length. No bound uses them.
 
         Where the two sides disagree, the curvature jumps nearby, and a shorter length tells more.
         """
-        bends, rows = np.zeros(len(y)), np.arange(len(y))
-        for shortening in (1.0, 1e-4, 1e-8):
+        curvatures, rows = np.zeros(len(y)), np.arange(len(y))
+        for shortening in SHORTENINGS:
             at = prediction[rows]
-            step = np.maximum(length * shortening, 64 * EPSILON * np.abs(at))
+            step = np.maximum(length * shortening, ROUNDING_SLACK * EPSILON * np.abs(at))
             behind, here, ahead = (self._call("derivative", y[rows], at + s * step) for s in SIDES)
             with np.errstate(all="ignore"):
-                bends[rows] = (ahead - behind) / (2 * step)
-                allowed = (ahead - behind) / 2 + 64 * EPSILON * np.abs(here)
+                curvatures[rows] = (ahead - behind) / (2 * step)
+                allowed = (ahead - behind) / 2 + ROUNDING_SLACK * EPSILON * np.abs(here)
                 rows = rows[np.abs(ahead + behind - 2 * here) > allowed]
-        return np.where(np.isfinite(bends) & (bends > 0), bends, 0.0)
+        return np.where(np.isfinite(curvatures) & (curvatures > 0), curvatures, 0.0)
 
     def check(self, y: Array, prediction: Array, size: float) -> float:
         """Raise if chords near these points contradict convexity, and return what rounding adds.
@@ -64,15 +70,16 @@ class Loss:
             excess = np.maximum(slopes * run - rise, rise - far_slopes * run)
             sizes = np.abs(values) + np.abs(far_values)
             steepest = np.abs(slopes) + np.abs(far_slopes)
-            plain = 4 * EPSILON * (sizes + steepest * (np.abs(y) + np.abs(ends) + np.abs(run)))
+            plain = 4 * EPSILON * (sizes + steepest * (np.abs(ends) + np.abs(run)))
             excess = np.where(np.isfinite(excess - plain), excess - plain, 0.0)
             # A loss may subtract terms of order 1. If it is tiny too, it then moves in jumps.
             jump = np.abs(rise[np.abs(rise) > 0]).min(initial=np.inf)
             hidden = max(1e4 * jump, 1e-3 * sizes[np.isfinite(sizes)].max(initial=size))
-            allowed = 1e-5 * (sizes + steepest * np.abs(run)) + min(hidden, 1e-12) + 1e-12 * size
+            allowed = LENIENCY * (sizes + steepest * np.abs(run)) + min(hidden, UNIT_ROUNDING) + UNIT_ROUNDING * size
+            allowed += 4 * EPSILON * steepest * np.abs(y)  # if the loss subtracts the target
             # A value that stays put while its derivative says otherwise hides up to one such jump.
             still = (rise == 0) & (slopes * far_slopes >= 0) & np.isfinite(plain)
-            swallowed = np.minimum(16 * steepest * np.abs(run), min(jump, 1e-12)) - plain
+            swallowed = np.minimum(16 * steepest * np.abs(run), min(jump, UNIT_ROUNDING)) - plain
         wrong = excess > allowed
         if wrong.any():
             at = np.where(wrong, excess, 0.0).argmax()
@@ -82,7 +89,7 @@ class Loss:
                 f"{ends[at]:.9g} has slope {rise[at] / run[at]:.6g}, and the derivatives at its "
                 f"ends are {slopes[at]:.6g} and {far_slopes[at]:.6g}."
             )
-        near = np.abs(rise) <= 2 * np.abs(values) + 1e-12
+        near = np.abs(rise) <= 2 * np.abs(values) + UNIT_ROUNDING
         return float(np.append(excess[near], swallowed[still]).max(initial=0.0))
 
     def distances(self, y: Array, prediction: Array, level: float, sign: float) -> Array:
@@ -91,9 +98,9 @@ class Loss:
         No loss may be above the level at first. Each distance was seen to pass it, so by
         convexity every longer one does. It is infinite where none was found.
         """
-        if len(y) <= 256:
+        if len(y) <= 2 * GUESSING_ROWS:
             return self._bisect(y, prediction, level, sign)
-        few = spread(len(y), 128)
+        few = spread(len(y), GUESSING_ROWS)
         found = self._bisect(y[few], prediction[few], level, sign)
         guess = 1.5 * float(found[np.isfinite(found)].max(initial=0.0))
         distances = np.full(len(y), guess)

@@ -1,22 +1,30 @@
 """The largest of a user's smooth convex functions, over a ball or the simplex."""
 
 import math
-import time
+from dataclasses import replace
 
 import numpy as np
 
-from ..data.arrays import EPSILON, Array, norm, unit_for
+from ..bounds import Bounds, Certificate, DualBound, Incumbent, Objective
+from ..constraints import Constraints, Multipliers
+from ..data.arrays import Array, norm, stack_rows, unit_for
 from ..data.rows import spread
-from ..data.worst import largest
-from ..domain import Ball, Domain, Simplex
-from ..exact.sqp import Batch, Sampled, Smooth, SmoothModel, Tangents
-from ..legacy import Monitor
-from ..protocols import Certificate
-from .evaluations import Ledger
+from ..domain import Ball, Domain
+from ..protocols import Smooth
+from ..tangents import Batch, MeanTangent, Scales, Tangents
+from ..tolerances import COARSEST_GAP, EPSILON, ROUNDING_SLACK
+from .evaluations import Evaluations
+from .sampled import Sampled
 
 # A given smoothness is a worst case, which the stochastic oracle would pay for at every step. It
 # steers that oracle up to this multiple of what was seen.
 OVERSTATED = 16.0
+PROBED_FUNCTIONS, PROBED_POINTS = 64, 4  # which show that oracle how steep and curved they get
+# Rounding in the first value must be below this share of its change across the domain, or the
+# first point may be stationary, and says nothing of the Lipschitz constant.
+TELLING = 1e-10
+# Values that sink towards 0, as exponentials do, count as 0 below this share of the first one.
+VANISHED = EPSILON**4
 
 
 class UserFunctions(Smooth):
@@ -26,165 +34,200 @@ class UserFunctions(Smooth):
     given, the longest gradient so far stands in, which can only make the gap look larger. No
     bound rests on it. The upper bound rests on given constants where they let a pass skip rows.
 
-    Attributes
-    ----------
-    tangent_point : array
-        Where the certificate's tangents are taken, in the user's units.
+    `start` is feasible, and `constraints` are the user's, without those of the simplex. A dual
+    bound has the details "tangent_point", "multipliers" and "fall", which is the length of the
+    Lagrangian's slope times the radius.
     """
 
-    constrained = True
-
     def __init__(
-        self, ledger: Ledger, domain: Domain, start: Array, deadline: float | None = None
+        self, functions: Evaluations, domain: Domain, start: Array, constraints: Constraints | None
     ) -> None:
-        super().__init__()
-        self.ledger, self.n_functions, self.lower = ledger, ledger.n, -math.inf
-        self._deadline, self._radius = deadline, domain.radius
-        self._on_simplex = isinstance(domain, Simplex)
-        self._origin = np.zeros(len(start)) if self._on_simplex else start
-        self._domain = domain if self._on_simplex else Ball(np.zeros(len(start)), 1.0)
-        self.resolution = EPSILON * (1 + norm(self._origin) / self._radius)
-        self.tangent_point = start
-        self._scanned: tuple[Array, Array] | None = None
-        self._leaders = np.zeros(0, dtype=np.int64)
-        self.evaluate(start - self._origin)
-        self.unit = unit_for(self.answer)
-        # Any one tangent is a certificate, so there is a bound however early the run ends.
-        self._certify_highest()
+        self._functions, self.n_functions, d = functions, functions.n, len(start)
+        self._radius, self._given = domain.radius, constraints
+        self._origin = np.zeros(d) if functions.on_simplex else domain.center
+        self._domain = domain
+        if functions.on_simplex:
+            constraints = with_simplex(constraints, d)
+        else:
+            self._domain = self.ball = Ball(np.zeros(d), 1.0)
+        self._limits = constraints
+        x = (start - self._origin) / self._radius
+        if constraints is not None:
+            self.constraints = constraints.rescaled(self._origin, self._radius)
+        if self._given is not None:
+            self._domain = Ball(x, 2.0)
+        self._floor = 0.0
+        first, batch = self.separate(x, max(self.batch, 4 * d))
+        self._floor = VANISHED * abs(first.value)
+        if first.rounding > TELLING * self._reference > 0:
+            self._probe(x, batch)
+        self._first = replace(first, reference=self._reference), batch
+        self.unit = unit_for(self._reference)
+
+    @property
+    def objective(self) -> Objective:
+        return Objective(self._reference, floor=-math.inf, reference=self._reference)
 
     @property
     def domain(self) -> Domain:
         return self._domain
 
     @property
-    def answer(self) -> float:
-        return max(self.ledger.lipschitz or 0.0, self.ledger.steepest) * self._radius
-
-    @property
     def variation(self) -> float:
-        return self.answer * self.unit
-
-    @property
-    def data_scale(self) -> float:
-        return self.answer
+        return self._reference * self.unit
 
     @property
     def passes(self) -> float:
-        return self.ledger.evaluations / self.n_functions
+        return self._functions.count / self.n_functions
 
-    @property
-    def is_zero(self) -> bool:
-        return self.answer == 0
+    def first_cuts(self) -> tuple[Incumbent, Batch]:
+        return self._first
 
-    def is_negligible(self, eps: float) -> bool:
-        return False
-
-    @property
-    def at_rounding_level(self) -> bool:
-        # A contradiction too small to raise an error must not pass for convergence either.
-        credible = self.ledger.doubt <= 1e-4 * self.answer + 64 * self._plain_rounding()
-        return credible and super().at_rounding_level
-
-    def scan(self, x: Array, count: int) -> Batch:
-        if self._scanned is None or not np.array_equal(x, self._scanned[0]):
-            point = self._in_user_units(x)
-            values = self._highest_values(point)
-            if values is None:
-                return self.batch_at(self._leaders)
-            self._scanned = x, values
-            if values.max() <= self.upper + self._plain_rounding():
-                self.upper, self.point, self.best = float(values.max()), point, x
-            self._update_rounding()
-        values = self._scanned[1]
-        self._leaders = largest(values, count)
-        return self.batch_at(self._leaders)
+    def separate(self, x: Array, count: int) -> tuple[Incumbent, Batch]:
+        functions, point = self._functions, self._in_user_units(x)
+        value, steepness, leaders = functions.highest(point, count)
+        spacing = self._spacing(x) * self._radius
+        rounding = 2 * (functions.precision * abs(value) + steepness * spacing)
+        incumbent = Incumbent(
+            value,
+            rounding if self._reference else 0.0,  # constant functions are exact
+            point,
+            x,
+            # No float64 point need have a flatter tangent than this.
+            resolution=functions.curvature * spacing * self._radius * math.sqrt(len(x)) + ROUNDING_SLACK * self._floor,
+            data_scale=self._reference,
+            reference=self._reference,
+            noise=functions.noise,
+        )
+        return incumbent, self.batch_at(leaders)
 
     def batch_at(self, positions: Array) -> Batch:
         return Batch(positions, np.zeros((len(positions), 0)))
 
     def tangents(self, x: Array, batch: Batch) -> Tangents:
-        values, gradients = self.ledger.tangents(self._in_user_units(x), batch.keys)
-        self._update_rounding()
-        return Tangents(x, values * self.unit, gradients * self._radius * self.unit)
+        values, gradients, lengths = self._functions.tangents(self._in_user_units(x), batch.keys)
+        scale = self._radius * self.unit
+        return Tangents(x, values * self.unit, gradients * scale, lengths * scale)
 
-    def certify(self, x: Array, keys: Array, weights: Array, value: float, slope: Array) -> None:
-        least = float(slope.min()) if self._on_simplex else -norm(slope)
-        bound = (value + (least - float(slope @ x))) / self.unit
-        if bound >= self.lower:
-            self.lower, self.certificate = bound, Certificate(keys, weights)
-            self.tangent_point = self._in_user_units(x)
+    def certify(self, mean: MeanTangent, incumbent: Incumbent) -> DualBound:
+        x, value, slope, steepness = mean.x, mean.value, mean.slope, mean.steepness
+        multipliers = self._own(mean.multipliers)
+        if self.constraints is not None and multipliers is not None:
+            added = self.constraints.lagrangian(x, multipliers)
+            value, slope, steepness = value + added.value, slope + added.slope, steepness + added.size
+        least = float(slope.min()) if self._functions.on_simplex else -norm(slope)
+        precision = self._functions.precision
+        rounding = 2 * (precision * (mean.height + steepness) + self._spacing(x) * steepness)
+        details = {
+            "tangent_point": self._in_user_units(x),
+            "multipliers": multipliers and self._in_user_multipliers(multipliers),
+            "fall": norm(slope) / self.unit,
+        }
+        return DualBound(
+            (value + (least - float(slope @ x))) / self.unit,
+            rounding / self.unit if self._reference else 0.0,
+            Certificate(mean.keys, mean.weights),
+            details=details,
+        )
 
-    def exact_model(self, monitor: Monitor) -> SmoothModel:
-        return SmoothModel(self, monitor)
+    def scales(self, incumbent: Incumbent) -> Scales:
+        functions = self._functions
+        noise = functions.noise + (functions.precision - EPSILON) * abs(incumbent.value)
+        noise += self._floor
+        return Scales(1.0, EPSILON * (1 + norm(self._origin) / self._radius), noise * self.unit)
+
+    def coordinates(self, point: Array) -> Array:
+        return (point - self._origin) / self._radius
+
+    def diagnose(self, bounds: Bounds) -> str:
+        best, change = bounds.best, bounds.answer
+        if self._functions.noise > bounds.eps * change:
+            return (
+                f"The values of fun contradict its gradients by up to {self._functions.noise:.3g}. "
+                "Either a gradient is wrong, or large terms cancel in the values."
+            )
+        if ROUNDING_SLACK * self._functions.precision * abs(best.value) > COARSEST_GAP * change:
+            return (
+                f"The functions change by only {change:.3g} across the domain, beside values of "
+                f"{best.value:.3g}. Leave out their common constant, or raise the radius."
+            )
+        return (
+            "A function may have a kink: write an absolute value or a maximum as two functions. "
+            "Or else shift the variables so that x0 is near 0, and scale them alike."
+        )
 
     def sampled_form(self) -> Sampled:
-        # Some functions at a few points across the domain show how steep and how bent they get.
-        batch = self.batch_at(np.union1d(self._leaders, spread(self.n_functions, 64)))
-        x, ledger = self.best, self.ledger
-        for _ in range(4):
+        (first, leaders), functions = self._first, self._functions
+        rows = np.union1d(leaders.keys, spread(self.n_functions, PROBED_FUNCTIONS))
+        x, batch = first.x, self.batch_at(rows)
+        for _ in range(PROBED_POINTS):
             at = self.tangents(x, batch)
-            x = (self.best + self._lowest_point(at.gradients[at.values.argmax()])) / 2
-        smoothness = ledger.sharpest
-        if ledger.smoothness is not None:
-            seen = max(ledger.sharpest, ledger.steepest / self._radius)
-            smoothness = min(ledger.smoothness, OVERSTATED * seen)
+            x = (first.x + self._lowest_point(at.gradients[at.values.argmax()])) / 2
+        smoothness = functions.sharpest
+        if functions.smoothness is not None:
+            seen = max(functions.sharpest, functions.steepest / self._radius)
+            smoothness = min(functions.smoothness, OVERSTATED * seen)
         return Sampled(self, self.variation, smoothness * self._radius * self.unit * self._radius)
 
-    def check_bounds(self) -> None:
+    def check(self, bounds: Bounds) -> None:
         """Bounds that cross show a fault in the functions that no single answer gave away."""
-        assert self.point is not None
-        if self.lower - self.upper > self.ledger.tolerance(self.point, np.array(self.upper)):
+        allowed = self._functions.tolerance(bounds.best.point, np.array(bounds.upper))
+        if bounds.lower - bounds.upper > allowed + bounds.rounding:
             raise ValueError(
                 "The functions are not convex, or contradict their gradients or the given "
-                f"constants: their tangents prove a minimum of at least {self.lower:.9g}, and "
-                f"yet one point gives {self.upper:.9g}."
+                f"constants: their tangents prove a minimum of at least {bounds.lower:.9g}, and "
+                f"yet one point gives {bounds.upper:.9g}."
             )
 
-    def _highest_values(self, point: Array) -> Array | None:
-        """One pass: each function's value, or a ceiling on it that is below the highest value.
+    @property
+    def _reference(self) -> float:
+        return max(self._functions.lipschitz or 0.0, self._functions.steepest) * self._radius
 
-        Every pass but the first gives up when time runs out, and returns None.
-        """
-        values = self.ledger.begin_pass(point)
-        rows, top = np.arange(self.n_functions), -math.inf
-        if np.isfinite(values).all():
-            # The likely winners go first, so that their values rule out as many as may be.
-            first = np.union1d(self._leaders, largest(values, 1))
-            rest = np.argsort(-values)
-            parts = [first, rest[~np.isin(rest, first)]]
-        else:
-            parts = [rows]
-        for rows in parts:
-            for run in self.ledger.runs(len(rows)):
-                late = self._deadline is not None and time.monotonic() > self._deadline
-                if late and run.start and self.point is not None:
-                    return None
-                needed = np.sort(rows[run][values[rows[run]] >= top])
-                if not len(needed):
-                    continue
-                values[needed] = self.ledger.record(needed, values[needed])
-                top = max(top, float(values[needed].max()))
-        return values
-
-    def _certify_highest(self) -> None:
-        at = self.tangents(self.best, self.batch_at(self._leaders))
-        top = at.values.argmax()
-        self.certify(at.x, self._leaders[[top]], np.ones(1), at.values[top], at.gradients[top])
+    def _probe(self, x: Array, batch: Batch) -> None:
+        """See the gradients halfway to the domain's lowest point, if that is allowed."""
+        if self._given is None:
+            at = self.tangents(x, batch)
+            self.tangents((x + self._lowest_point(at.gradients[at.values.argmax()])) / 2, batch)
 
     def _lowest_point(self, slope: Array) -> Array:
-        if self._on_simplex:
+        if self._functions.on_simplex:
             return (np.arange(len(slope)) == slope.argmin()).astype(float)
         return -slope / (norm(slope) or 1.0)
 
+    def _spacing(self, x: Array) -> float:
+        """The distance from `x` to the next point that the user's units can hold."""
+        return EPSILON * (norm(x) + norm(self._origin / self._radius + x))
+
     def _in_user_units(self, x: Array) -> Array:
-        return self._origin + self._radius * x
+        """The point, which is within the bounds, and exactly on those that `x` is on."""
+        point, limits, scaled = self._origin + self._radius * x, self._limits, self.constraints
+        if limits is None or scaled is None:
+            return point
+        point = np.where(x <= scaled.lower, limits.lower, np.minimum(point, limits.upper))
+        return np.where(x >= scaled.upper, limits.upper, np.maximum(point, limits.lower))
 
-    def _plain_rounding(self) -> float:
-        ledger, value = self.ledger, 0.0 if self.point is None else abs(self.upper)
-        change = ledger.steepest * self._radius
-        return 2 * (ledger.precision * (value + change) + self.resolution * change)
+    def _own(self, multipliers: Multipliers | None) -> Multipliers | None:
+        """Those of the user's constraints. The bound minimises over the simplex exactly."""
+        if self._given is None or multipliers is None:
+            return None
+        if not self._functions.on_simplex:
+            return multipliers
+        rows, bounds = multipliers
+        is_own = (bounds > 0) | (self._given.lower > 0)
+        return Multipliers(np.append(rows[:-1], 0.0), np.where(is_own, bounds, 0.0))
 
-    def _update_rounding(self) -> None:
-        self.rounding = self._plain_rounding() + self.ledger.doubt
-        coarseness = (self.ledger.precision - EPSILON) * abs(self.upper)
-        self.doubt = (self.ledger.doubt + coarseness) * self.unit
+    def _in_user_multipliers(self, multipliers: Multipliers) -> Multipliers:
+        rows = multipliers.rows[:-1] if self._functions.on_simplex else multipliers.rows
+        return Multipliers(*(part / self.unit / self._radius for part in (rows, multipliers.bounds)))
+
+
+def with_simplex(constraints: Constraints | None, d: int) -> Constraints:
+    """These constraints, with no entry negative, and a last row that sets the sum to 1."""
+    given = constraints or Constraints.none(d)
+    return replace(
+        given,
+        lower=np.maximum(given.lower, 0.0),
+        matrix=stack_rows([given.matrix, np.ones((1, d))]),
+        row_lower=np.append(given.row_lower, 1.0),
+        row_upper=np.append(given.row_upper, 1.0),
+    )

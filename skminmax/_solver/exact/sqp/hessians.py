@@ -2,18 +2,18 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import TypeAlias
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from ...data.arrays import EPSILON, Array, norm
-
-# With M M' the inverse of H + shift: the map from rows to ``rows @ M``, and from z to ``M @ z``.
-Root: TypeAlias = tuple[Callable[[Array], Array], Callable[[Array], Array]]
+from ...data.arrays import Array, norm
+from ...tolerances import EPSILON
+from ..feasibility import Change
 
 MEMORY = 256  # directions in which a learned Hessian can differ from a multiple of the identity
+ORTHOGONAL = 1e-8  # a cosine below this is rounding, in a difference that kept half its digits
+FLATTENING = 8.0  # the estimate shrinks by this much where it expected curvature and met none
+JITTER = 16.0  # the diagonal's share that a failed factorisation gets, in roundings, and its growth
 
 
 class Hessian(ABC):
@@ -24,8 +24,8 @@ class Hessian(ABC):
         """``H @ step``"""
 
     @abstractmethod
-    def root(self, shift: float) -> Root:
-        """Coordinates in which ``H + shift`` is the identity, for a positive shift."""
+    def root(self, shift: float) -> Change:
+        """M such that ``M @ M.T`` is the inverse of ``H + shift``, for a positive shift."""
 
 
 class KnownHessian(Hessian):
@@ -37,14 +37,14 @@ class KnownHessian(Hessian):
     def times(self, step: Array) -> Array:
         return (step.reshape(-1, len(self._block)) @ self._block).ravel()
 
-    def root(self, shift: float) -> Root:
-        size, slack = len(self._block), 16 * EPSILON
+    def root(self, shift: float) -> Change:
+        size, jitter = len(self._block), JITTER * EPSILON
         while True:
-            shifted = self._block + np.diag(shift + slack * np.diag(self._block))
+            shifted = self._block + np.diag(shift + jitter * np.diag(self._block))
             factor, failed = lapack.dpotrf(shifted)
-            if not failed or slack > size:
+            if not failed or jitter > size:
                 break
-            slack *= 16
+            jitter *= JITTER
         inverse = solve_triangular(factor, np.eye(size), check_finite=False)
         return (
             lambda rows: (rows.reshape(-1, size) @ inverse).reshape(rows.shape),
@@ -68,7 +68,7 @@ class LearnedHessian(Hessian):
         product = self._vectors @ (self._values * along)
         return product if self._complete else product + self._rest * (step - self._vectors @ along)
 
-    def root(self, shift: float) -> Root:
+    def root(self, shift: float) -> Change:
         vectors, rest = self._vectors, 1 / math.sqrt(self._rest + shift)
         scales = 1 / np.sqrt(self._values + shift)
         if self._complete:
@@ -78,21 +78,21 @@ class LearnedHessian(Hessian):
             lambda z: rest * z + vectors @ (z @ vectors * (scales - rest)),
         )
 
-    def learn(self, step: Array, change: Array, noise: float) -> None:
+    def update(self, step: Array, change: Array, noise: float) -> None:
         """Take in that the gradient changed by `change`, give or take `noise`, along `step`."""
         length = norm(step)
         step, change, noise = step / length, change / length, noise / length
-        bend, expected = float(step @ change), float(step @ self.times(step))
-        if bend <= noise + 1e-8 * norm(change):
+        curvature, expected = float(step @ change), float(step @ self.times(step))
+        if curvature <= noise + ORTHOGONAL * norm(change):
             if expected > 4 * noise:
-                self._values, self._rest = self._values / 8, self._rest / 8
+                self._values, self._rest = self._values / FLATTENING, self._rest / FLATTENING
             return
-        self._rest = bend
+        self._rest = curvature
         if not len(self._values) or len(self._values) >= MEMORY:
             self._vectors, self._values = self._vectors[:, :0], self._values[:0]
         self._extend(step)
         self._extend(change)
-        step, change = step @ self._vectors, change @ self._vectors / math.sqrt(bend)
+        step, change = step @ self._vectors, change @ self._vectors / math.sqrt(curvature)
         matrix, image = np.diag(self._values), self._values * step
         if (expected := float(step @ image)) > 0:
             image /= math.sqrt(expected)
@@ -108,6 +108,6 @@ class LearnedHessian(Hessian):
         remainder = direction / norm(direction)
         for _ in range(2):
             remainder = remainder - self._vectors @ (remainder @ self._vectors)
-        if (length := norm(remainder)) > 1e-8 and not self._complete:
+        if (length := norm(remainder)) > ORTHOGONAL and not self._complete:
             self._vectors = np.column_stack([self._vectors, remainder / length])
             self._values = np.append(self._values, self._rest)
