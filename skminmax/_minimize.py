@@ -200,7 +200,9 @@ def minimize_max(
         nfev=functions.count,
     )
     if result.status is Status.UNBOUNDED:
-        found["message"] += f" Its radius is {functions.radius:.3g}: there seems to be no minimiser."
+        found["message"] += (
+            f" Its radius is {functions.radius:.3g}: there seems to be no minimiser."
+        )
     elif on_boundary and radius < math.inf:
         found["message"] += BOUNDARY_NOTE
     return found
@@ -225,7 +227,9 @@ def _in_growing_balls(
         if left is not None and left <= 0:
             return replace(result, status=Status.MAX_ITER, advice="")
         radius *= GROWTH
-        result = result.followed_by(solve_in(radius, replace(settings, max_iter=left), result.state))
+        result = result.followed_by(
+            solve_in(radius, replace(settings, max_iter=left), result.state)
+        )
     return result
 
 

@@ -1,15 +1,12 @@
 """The shared solver. It knows no estimator, imports nothing from scikit-learn and never warns."""
 
 from dataclasses import replace
-from typing import Any
 
-from . import legacy
 from .bounds import Bounds, Status
 from .budget import Budget
 from .data import Rows
 from .data.arrays import Array
 from .data.leads import Leads
-from .exact import ExactOracle
 from .exact.dispatch import exact_oracle
 from .exact.newton import Verdict, find_verdict
 from .framework import Oracle, accelerate
@@ -22,8 +19,6 @@ __all__ = ["Problem", "Progress", "Result", "Settings", "State", "Status", "deci
 
 def solve(problem: Problem, settings: Settings, start: State | None = None) -> Result:
     """Minimise `problem`. The result's `bounds` hold the best point and its certificate."""
-    if isinstance(problem, legacy.Problem):
-        return _solve_legacy(problem, settings)
     bounds = Bounds(problem.objective, settings.eps, settings.relative, settings.stochastic)
     bounds.offer(problem.first_dual)
     budget = Budget(settings, bounds, lambda: problem.passes)
@@ -52,13 +47,3 @@ def decide(
 
     status = budget.supervise(search)
     return (found[0] if found else None), status
-
-
-def _solve_legacy(problem: Any, settings: Settings) -> Result:
-    monitor = legacy.Monitor(
-        settings, legacy.LegacyBounds(problem, settings), lambda: problem.passes
-    )
-    monitor.problem = problem
-    if settings.stochastic:
-        return accelerate(StochasticOracle(problem, monitor), monitor)
-    return accelerate(ExactOracle(problem, problem.exact_model(monitor), monitor), monitor)

@@ -88,7 +88,9 @@ def test_very_many_constraints():
 
 def test_the_arguments_do_not_change():
     A, lower, x0 = np.array([[1.0, 1.0]]), np.array([1.0, 2.0]), np.zeros(2)
-    minimize_max(distances, 5, x0, radius=9, bounds=(lower, 9), constraints=LinearConstraint(A, 4, 4))
+    minimize_max(
+        distances, 5, x0, radius=9, bounds=(lower, 9), constraints=LinearConstraint(A, 4, 4)
+    )
     assert_array_equal(np.r_[A[0], lower, x0], [1, 1, 1, 2, 0, 0])
 
 
@@ -96,7 +98,12 @@ def test_the_arguments_do_not_change():
     ("domain", "bounds", "side", "message"),
     [
         ("ball", (0, 1), 3, r"together: row 1 of constraints; the upper bounds on x\[0, 1\]"),
-        ("ball", (0, 9), 3, r"of the ball.*: row 1 of constraints\..*1.41421 from x0.*raise radius"),
+        (
+            "ball",
+            (0, 9),
+            3,
+            r"of the ball.*: row 1 of constraints\..*1.41421 from x0.*raise radius",
+        ),
         ("simplex", (0, 9), 3, r"of the simplex meets these constraints: row 1 of constraints\."),
         ("simplex", (0, 0.4), 0, r"of the simplex.*: the upper bounds on x\[0, 1\]"),
         ("simplex", (-2, [-1, 9]), 0, r"of the simplex.*: the upper bound on x\[0\]"),
@@ -121,7 +128,8 @@ def test_a_ball_that_only_touches_the_feasible_set():
 
 
 @pytest.mark.parametrize(
-    "arguments", [{"bounds": (0, 1)}, {"constraints": LinearConstraint([1, 1], 0)}, {"radius": np.inf}]
+    "arguments",
+    [{"bounds": (0, 1)}, {"constraints": LinearConstraint([1, 1], 0)}, {"radius": np.inf}],
 )
 def test_the_stochastic_oracle_refuses(arguments):
     with pytest.raises(ValueError, match="stochastic oracle takes no.*oracle='exact'"):

@@ -1,15 +1,12 @@
 import time
 from dataclasses import replace
 
-import joblib
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import ConvergenceWarning
 
-from benchmarks import smooth as benchmark
-from benchmarks.isolation import Run
 from skminmax import minimize_max
 
 from ..smooth_functions import LINKS, family, recomputed_bounds, slsqp_minimum
@@ -85,7 +82,10 @@ def test_answers_that_are_known_by_hand():
 
 def test_a_small_optimum_is_found_to_six_digits_of_itself():
     """A complex filter. Lawson's iteration gives a point, and by its weights a lower bound."""
-    f, n = np.r_[np.linspace(-0.5, -0.2, 40), np.linspace(0, 0.1, 30), np.linspace(0.3, 0.5, 30)], 29
+    f, n = (
+        np.r_[np.linspace(-0.5, -0.2, 40), np.linspace(0, 0.1, 30), np.linspace(0.3, 0.5, 30)],
+        29,
+    )
     E = np.exp(-2j * np.pi * np.outer(f, np.arange(n)))
     wanted, weights = ((f >= 0) & (f <= 0.1)) * np.exp(-24j * np.pi * f), np.ones(len(f))
     for _ in range(300):
@@ -142,7 +142,12 @@ def test_a_start_at_the_minimiser_succeeds():
 @pytest.mark.parametrize(("lift", "cause"), [(0, "common constant"), (-1e12, "terms cancel")])
 def test_changes_below_the_rounding_of_the_values_are_named(lift, cause):
     with pytest.warns(ConvergenceWarning, match=cause):
-        result = minimize_max(lambda x, rows: (1e12 + 1e-6 * (x - 0.5) ** 2 + lift, 2e-6 * (x - 0.5)[None]), 1, [0.0], smoothness=1.0)
+        result = minimize_max(
+            lambda x, rows: (1e12 + 1e-6 * (x - 0.5) ** 2 + lift, 2e-6 * (x - 0.5)[None]),
+            1,
+            [0.0],
+            smoothness=1.0,
+        )
     assert not result.success
 
 

@@ -14,9 +14,16 @@ from skminmax import MaxLossRegressor, minimize_max
 
 from ..polyhedra import assert_feasible, conic_minimum, polyhedron, stacked, support
 from ..smooth_functions import LINKS, family, recomputed_bounds
-from ..smooth_losses import Expectile, Huber, Logistic, Poisson, Square, losses_and_slopes
+from ..smooth_losses import (
+    Expectile,
+    Huber,
+    Logistic,
+    Poisson,
+    Square,
+    losses_and_slopes,
+    targets_for,
+)
 from ..smooth_losses import objective as attained
-from ..smooth_losses import targets_for
 
 ONCE_FAILED = []
 SETTINGS = [{}, {}, {}, {}, {"eps": 1e-3}, {"r": 0.3}]
@@ -40,7 +47,11 @@ def reference_minimum(f, bounds, rows):
 
 
 def check_functions(rng):
-    n, d, domain = rng.choice([1, 3, 40, 400]), rng.choice([1, 2, 4, 10]), rng.choice(["ball"] * 2 + ["simplex"])
+    n, d, domain = (
+        rng.choice([1, 3, 40, 400]),
+        rng.choice([1, 2, 4, 10]),
+        rng.choice(["ball"] * 2 + ["simplex"]),
+    )
     is_conic = rng.random() < 0.5
     link, bend = rng.choice(["linear", "square"] if is_conic else list(LINKS)), rng.choice([0, 1])
     f = family(link, domain, n, d, rng.integers(2**32), bend * (not is_conic))
@@ -96,7 +107,9 @@ def conic_objective(X, Y, alpha, fit_intercept, bounds, rows):
     Z, free = np.c_[X, np.ones(len(X))], np.inf if fit_intercept else 0.0
     A, lower, upper = stacked(rows)
     rows = [LinearConstraint(np.kron(each, A), np.tile(lower, k), np.tile(upper, k))]
-    bounds = type(bounds)(np.tile(np.append(bounds.lb, -free), k), np.tile(np.append(bounds.ub, free), k))
+    bounds = type(bounds)(
+        np.tile(np.append(bounds.lb, -free), k), np.tile(np.append(bounds.ub, free), k)
+    )
     top = -np.eye(1, k * (d + 1) + 1, k * (d + 1))
     cones = [
         (np.r_[top, np.c_[np.kron(each, z), np.zeros(k)]], np.append(0.0, y))
@@ -127,7 +140,9 @@ def check_regression(rng):
     for found in np.c_[np.atleast_2d(model.coef_), np.ravel(model.intercept_)]:
         assert_feasible(found, whole, rows, 64 * (1 + np.abs(found).max()))
     upper, lower = attained(model, X, y), model.history_["lower"][-1]
-    assert upper - lower <= min(model.gap_ * 1.001, parameters.get("eps", 1e-6)) * abs(upper) + 1e-12
+    assert (
+        upper - lower <= min(model.gap_ * 1.001, parameters.get("eps", 1e-6)) * abs(upper) + 1e-12
+    )
     if abs(upper) > 1e-12:
         assert lagrangian_minimum(model, X, y, bounds, rows) >= lower - 1e-9 * (1 + abs(lower))
     if kind in (None, Square):

@@ -33,7 +33,9 @@ class ExtendedModel:
         self.model = np.append(coef, intercept)
 
     def __call__(self, block: Block) -> Array:
-        return extended_products(block, self._frame.shift, self._frame.unit, self._parts).sum(axis=1)
+        return extended_products(block, self._frame.shift, self._frame.unit, self._parts).sum(
+            axis=1
+        )
 
 
 def _dot(matrix: Array, vector: Array) -> Array:

@@ -109,7 +109,10 @@ class LinearModel(Smooth):
         # The rounding of the whitened samples moves the value, and tilts the slope as well.
         noise = mean.steepness * space.whitening.noise / space.stretch
         rounding = float((np.abs(space.table(x)) @ noise).max()) + SUM_ROUNDING * float(added @ x)
-        rounding += space.fall(ball.center, np.tile(noise, len(space.shifts)), ball, math.inf)
+        tilt = space.fall(ball.center, np.tile(noise, len(space.shifts)), ball, math.inf)
+        rounding += tilt
+        if space.drops_columns:  # that rounding then also decides which models the basis spans
+            value -= tilt
         size, resolution = mean.steepness, 0.0
         if self.constraints is not None and mean.multipliers is not None:
             term = self.constraints.lagrangian(x, mean.multipliers)

@@ -36,7 +36,9 @@ class Loss:
     def tangent(self, y: Array, prediction: Array) -> tuple[Array, Array]:
         """The losses and their derivatives, which are 0 where the loss is infinite."""
         values, slopes = self.value(y, prediction), self._call("derivative", y, prediction)
-        overflow = (values > max(1.0, self.scale) * max(1.0, self.scale) / SQUARABLE) | np.isinf(values)
+        overflow = (values > max(1.0, self.scale) * max(1.0, self.scale) / SQUARABLE) | np.isinf(
+            values
+        )
         self._reject("derivative", ~np.isfinite(slopes) & ~overflow, slopes, y, prediction)
         return np.where(overflow, np.inf, values), np.where(overflow, 0.0, slopes)
 
@@ -75,7 +77,11 @@ class Loss:
             # A loss may subtract terms of order 1. If it is tiny too, it then moves in jumps.
             jump = np.abs(rise[np.abs(rise) > 0]).min(initial=np.inf)
             hidden = max(1e4 * jump, 1e-3 * sizes[np.isfinite(sizes)].max(initial=size))
-            allowed = LENIENCY * (sizes + steepest * np.abs(run)) + min(hidden, UNIT_ROUNDING) + UNIT_ROUNDING * size
+            allowed = (
+                LENIENCY * (sizes + steepest * np.abs(run))
+                + min(hidden, UNIT_ROUNDING)
+                + UNIT_ROUNDING * size
+            )
             allowed += 4 * EPSILON * steepest * np.abs(y)  # if the loss subtracts the target
             # A value that stays put while its derivative says otherwise hides up to one such jump.
             still = (rise == 0) & (slopes * far_slopes >= 0) & np.isfinite(plain)

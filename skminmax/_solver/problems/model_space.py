@@ -81,6 +81,11 @@ class ModelSpace:
         return self.whitening.output_noise / self.stretch
 
     @property
+    def drops_columns(self) -> bool:
+        """Whether columns are dependent, so that the basis spans only some of the coefficients."""
+        return int(self.basis[:-1].any(axis=0).sum()) < len(self.basis) - 1
+
+    @property
     def metric(self) -> Array:
         """From a run of coordinates to its coefficients, and faintly to its intercept."""
         metric = self.basis[:-1]
@@ -112,7 +117,7 @@ class ModelSpace:
         return exact or partial(predictions, model)
 
     def guess(self, fit: Array) -> Array:
-        """A fit, shrunk where columns hardly matter, or the rounding of its model would spoil it."""
+        """A fit, shrunk where columns hardly matter, or its rounding would spoil it."""
         noise = NOISE_PEAK * self.output_noise * self.whitening.is_extended
         return (self.table(fit) * self.gains**2 / (1 + noise**2)).ravel()
 

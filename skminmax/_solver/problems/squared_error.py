@@ -28,7 +28,14 @@ class SquaredError(LinearModel):
     which attains it. With `constraints` on each target's model, `feasible` has one for each.
     """
 
-    def __init__(self, rows: Rows, whitening: Whitening, alpha: float, constraints: Constraints | None = None, feasible: Array | None = None) -> None:
+    def __init__(
+        self,
+        rows: Rows,
+        whitening: Whitening,
+        alpha: float,
+        constraints: Constraints | None = None,
+        feasible: Array | None = None,
+    ) -> None:
         whitening = whitening.extended or whitening
         varying = whitening.spread > 0
         scale = float(whitening.target_unit[varying].min()) if varying.any() else 1.0
@@ -66,7 +73,11 @@ class SquaredError(LinearModel):
         return _squared_errors
 
     def targets(self, block: Block) -> Array:
-        return (block.side["target"] - self.space.shifts) * self.space.scale * self._factors(block)[:, None]
+        return (
+            (block.side["target"] - self.space.shifts)
+            * self.space.scale
+            * self._factors(block)[:, None]
+        )
 
     def losses(self, targets: Array, predictions: Array) -> tuple[Array, Array]:
         residuals = predictions - targets

@@ -94,7 +94,8 @@ class UserFunctions(Smooth):
             point,
             x,
             # No float64 point need have a flatter tangent than this.
-            resolution=functions.curvature * spacing * self._radius * math.sqrt(len(x)) + ROUNDING_SLACK * self._floor,
+            resolution=functions.curvature * spacing * self._radius * math.sqrt(len(x))
+            + ROUNDING_SLACK * self._floor,
             data_scale=self._reference,
             reference=self._reference,
             noise=functions.noise,
@@ -114,7 +115,11 @@ class UserFunctions(Smooth):
         multipliers = self._own(mean.multipliers)
         if self.constraints is not None and multipliers is not None:
             added = self.constraints.lagrangian(x, multipliers)
-            value, slope, steepness = value + added.value, slope + added.slope, steepness + added.size
+            value, slope, steepness = (
+                value + added.value,
+                slope + added.slope,
+                steepness + added.size,
+            )
         least = float(slope.min()) if self._functions.on_simplex else -norm(slope)
         precision = self._functions.precision
         rounding = 2 * (precision * (mean.height + steepness) + self._spacing(x) * steepness)
@@ -218,7 +223,9 @@ class UserFunctions(Smooth):
 
     def _in_user_multipliers(self, multipliers: Multipliers) -> Multipliers:
         rows = multipliers.rows[:-1] if self._functions.on_simplex else multipliers.rows
-        return Multipliers(*(part / self.unit / self._radius for part in (rows, multipliers.bounds)))
+        return Multipliers(
+            *(part / self.unit / self._radius for part in (rows, multipliers.bounds))
+        )
 
 
 def with_simplex(constraints: Constraints | None, d: int) -> Constraints:

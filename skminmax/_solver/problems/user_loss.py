@@ -43,7 +43,14 @@ class UserLoss(LinearModel):
     """
 
     def __init__(
-        self, rows: Rows, whitening: Whitening, target: int, alpha: float, loss: Any, constraints: Constraints | None = None, feasible: Array | None = None
+        self,
+        rows: Rows,
+        whitening: Whitening,
+        target: int,
+        alpha: float,
+        loss: Any,
+        constraints: Constraints | None = None,
+        feasible: Array | None = None,
     ) -> None:
         whitening = whitening.extended or whitening
         shift, scale = float(whitening.target_shift[target]), float(whitening.target_unit[target])
@@ -66,7 +73,11 @@ class UserLoss(LinearModel):
         flat, zero = np.zeros((2, self.space.width))
         if self._has_intercept:
             zero[-1] = -shift * scale / whitening.basis[-1, -1]
-        starts = [self.space.guess(whitening.least_squares[:, target] / self.space.stretch), flat, zero]
+        starts = [
+            self.space.guess(whitening.least_squares[:, target] / self.space.stretch),
+            flat,
+            zero,
+        ]
         few = self._batch(sample)
         self._size = min(abs(float(self.tangents(x, few).values.max())) for x in starts[1:])
         starts = self.space.allowed(starts, feasible)

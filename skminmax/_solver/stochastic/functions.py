@@ -202,8 +202,6 @@ class LinearFunctions(Functions):
         ids = form.block.ids[positions]
         offset = float(signed @ form.offsets[positions])
         keys = 2 * ids + negative if self.two_sided else ids
-        if hasattr(form.certifier, "concede"):  # legacy
-            return form.certifier.certify(keys, weights, slope, offset)
         return form.certifier.certify(Combination(keys, weights, slope, offset), incumbent)
 
     def count_bytes(self, n_bytes: float) -> None:

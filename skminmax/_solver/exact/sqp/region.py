@@ -42,7 +42,9 @@ class Region:
 
     def confine(self, prox: Prox | None) -> None:
         """Become the part of the feasible set that this call is held to."""
-        anchor, fraction = (0 * self._innermost, 1.0) if prox is None else (prox.anchor, prox.fraction)
+        anchor, fraction = (
+            (0 * self._innermost, 1.0) if prox is None else (prox.anchor, prox.fraction)
+        )
         self._innermost = anchor + fraction * self._whole_innermost
         if (ball := self._whole_ball) is not None:
             self._ball = Ball(anchor + fraction * ball.center, fraction * ball.radius)
