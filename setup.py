@@ -22,13 +22,15 @@ OPENMP_PROGRAM = """
 #endif
 int main(void)
 {
-    int sum = 0;
+    int sum = 0, most = 0;
 #pragma omp parallel reduction(+ : sum)
     sum += omp_get_thread_num();
-#pragma omp simd reduction(+ : sum)
-    for (int i = 0; i < 8; i++)
+#pragma omp simd reduction(+ : sum) reduction(max : most)
+    for (int i = 0; i < 8; i++) {
         sum += i;
-    return !sum;
+        most = i > most ? i : most;
+    }
+    return sum < most;
 }
 """
 

@@ -195,7 +195,6 @@ def copy_block(
         np.arange(size, dtype=np.int64) if index is None else np.ascontiguousarray(index, np.int64)
         for index, size in zip(given, sizes, strict=True)
     ]
-    assert (len(at[0]), len(at[1])) == (len(at[2]), len(at[3]))
     threads = thread_count(len(at[0]) * len(at[1]))
     kernels.copy_block(source, at[0], at[1], target, at[2], at[3], threads)
     return target

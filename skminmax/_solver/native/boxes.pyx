@@ -13,6 +13,8 @@ from libc.string cimport memmove
 from scipy.linalg.cython_blas cimport daxpy, ddot, drot, dsyrk, dtrsm, dtrsv
 from scipy.linalg.cython_lapack cimport dpotrf
 
+include "checks.pxi"
+
 
 cdef extern from "boxes.h" nogil:
     Py_ssize_t update_and_find(double *, double, const double *, double, const double *, double,
@@ -40,6 +42,7 @@ def pair_steps(const double[:, :] K, double[::1] x, double[::1] residuals,
     is_member = np.maximum(groups, 0) == np.arange(2)[:, None]
     may_move = np.array([np.less(x, upper) & is_member, np.greater(x, lower) & is_member])
     cdef double[:, :, ::1] barred = np.where(may_move, 0.0, -np.inf)
+    check_shapes(m == K.shape[0] == K.shape[1] == residuals.shape[0])
     if m > 1 and K.strides[1] != sizeof(double):
         raise ValueError("The rows of K must be contiguous.")
     with nogil:
@@ -98,6 +101,7 @@ cdef class Face:
 
     def __init__(self, x, lower, upper, groups, int room):
         self.x, self.lower, self.upper, self.groups, self.room = x, lower, upper, groups, room
+        check_shapes(len(x) == len(lower) == len(upper) == len(groups))
         self.R, self.Y = np.empty((room, room)), np.empty((3, room))
         self.direction, self.free = np.empty(room), np.empty(room, dtype=np.int64)
 
@@ -111,6 +115,7 @@ cdef class Face:
         cdef double one = 1, minus = -1
         if not 0 < count <= self.room - k:
             raise ValueError("The factor has no room for these rows.")
+        check_index(rows, self.x.shape[0])
         self.R[:k + count, k:k + count] = columns
         with nogil:
             if k:
@@ -128,6 +133,7 @@ cdef class Face:
         """Take the gradient at x, for the steps that follow: Y = R^-T [residuals, groups]."""
         cdef int i, side, row
         cdef bint[3] is_used = [self.k > 0, False, False]
+        check_shapes(residuals.shape[0] == self.x.shape[0])
         with nogil:
             for i in range(self.k):
                 row = self.free[i]

@@ -5,6 +5,8 @@ import numpy as np
 
 from libc.stdint cimport int32_t, int64_t
 
+include "checks.pxi"
+
 ctypedef fused real:
     float
     double
@@ -23,6 +25,9 @@ def sparse_column_squares(const real[::1] data, const integer[::1] columns,
     cdef Py_ssize_t i, row, at
     cdef bint subset = index is not None
     cdef double weight, value
+    check_shapes(weights.shape[0] == (index.shape[0] if subset else starts.shape[0] - 1))
+    if subset:
+        check_index(index, starts.shape[0] - 1)
     with nogil:
         for i in range(weights.shape[0]):
             weight = weights[i]

@@ -6,6 +6,8 @@ from libc.math cimport fabs
 from libc.stdint cimport int8_t, int32_t, int64_t
 from scipy.linalg.cython_blas cimport daxpy, ddot
 
+include "checks.pxi"
+
 ctypedef fused integer:
     int32_t
     int64_t
@@ -33,6 +35,8 @@ cdef class Descent:
         self.offsets, self.groups, self.steps, self.penalty = offsets, groups, steps, penalty
         self.weights, self.point, self.levels = weights, point, levels
         self.caps, self.excesses, self.has_caps = caps, excesses, caps is not None
+        check_shapes(len(offsets) == len(groups) == len(steps) == len(weights))
+        check_shapes(caps is None or len(caps) == len(excesses) == len(weights))
 
     def dense_sweep(self, const int64_t[::1] order, const double[:, ::1] A):
         """Visit these rows, and return the largest distance of one from where it should be."""
@@ -40,6 +44,8 @@ cdef class Descent:
         cdef Py_ssize_t i
         cdef double change
         cdef double *row
+        check_shapes(A.shape[0] == self.weights.shape[0] and d == self.point.shape[0])
+        check_index(order, A.shape[0])
         with nogil:
             self.worst = 0
             for i in range(order.shape[0]):
@@ -55,6 +61,8 @@ cdef class Descent:
         cdef Py_ssize_t i, row, at, first, end
         cdef double even, odd, change
         cdef double *point = &self.point[0]
+        check_shapes(starts.shape[0] == self.weights.shape[0] + 1)
+        check_index(order, self.weights.shape[0])
         with nogil:
             self.worst = 0
             for i in range(order.shape[0]):

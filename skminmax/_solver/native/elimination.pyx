@@ -12,6 +12,8 @@ import numpy as np
 from libc.math cimport sqrt
 from libc.stdint cimport int32_t, int64_t
 
+include "checks.pxi"
+
 
 cdef class Elimination:
     """The pattern and the values of one factor. Call `count`, `reserve`, and then `factor`."""
@@ -27,6 +29,8 @@ cdef class Elimination:
     def __init__(self, by_rows, by_columns):
         if max(by_rows.shape) >= 2**31 or by_rows.shape != by_columns.shape:
             raise ValueError("Expected one matrix, with fewer than 2**31 rows and columns.")
+        if by_rows.nnz != by_columns.nnz or not by_rows.has_sorted_indices:
+            raise ValueError("Expected the same entries twice, and sorted within each row.")
         self.n = by_rows.shape[1]
         self.row_starts = by_rows.indptr.astype(np.int64, copy=False)
         self.row_columns = by_rows.indices.astype(np.int32, copy=False)
@@ -81,6 +85,8 @@ cdef class Elimination:
         """
         cdef Py_ssize_t j, k = first
         cdef double *x = &self.x[0]
+        check_shapes(weights.shape[0] == self.row_starts.shape[0] - 1 and shift.shape[0] == self.n)
+        check_shapes(tail.shape[0] == tail.shape[1] == self.n - self.head)
         with nogil:
             while k < self.n and budget > 0:
                 budget -= self.scatter(k, weights)
@@ -102,6 +108,7 @@ cdef class Elimination:
         cdef Py_ssize_t j
         cdef int64_t at
         cdef double value
+        check_shapes(b.shape[0] == self.n)
         with nogil:
             for j in range(self.head):
                 b[j] = value = b[j] / self.diagonal[j]
@@ -113,6 +120,7 @@ cdef class Elimination:
         cdef Py_ssize_t j
         cdef int64_t at
         cdef double value
+        check_shapes(b.shape[0] == self.n)
         with nogil:
             for j in range(self.head - 1, -1, -1):
                 value = b[j]

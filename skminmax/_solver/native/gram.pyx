@@ -19,6 +19,8 @@ from libc.stdint cimport int8_t, int64_t
 from libc.string cimport memcpy, memmove
 from scipy.linalg.cython_blas cimport daxpy, ddot, dgemm, drot, dtrsv
 
+include "checks.pxi"
+
 
 cdef extern from "gram.h" nogil:
     enum: TILE
@@ -40,6 +42,9 @@ def row_products(const double[:, ::1] A, const int64_t[::1] left, const double[:
                  const int64_t[::1] right, int threads):
     """A[left] @ B[right].T"""
     cdef Py_ssize_t n = left.shape[0], tile
+    check_shapes(A.shape[1] == B.shape[1])
+    check_index(left, A.shape[0])
+    check_index(right, B.shape[0])
     result = np.empty((n, right.shape[0]))
     cdef double[:, ::1] out = result
     for tile in prange((n + TILE - 1) // TILE, nogil=True, schedule="dynamic",
@@ -63,11 +68,12 @@ cdef class GramSet:
     cdef int[2] members
     cdef int m, g, k, room
     cdef double sigma2, ridge, noise
-    cdef readonly long drops
+    cdef readonly int64_t drops
 
     def __init__(self, b, groups, totals, weights, double longest, int room):
         self.b, self.groups, self.totals, self.weights = b, groups, totals, weights
         self.m, self.g, self.room = len(b), len(totals), room
+        check_shapes(self.g <= 2 and self.m == len(groups) == len(weights))
         self.R, self.Y = np.empty((room, room)), np.empty((3, room))
         self.target = np.empty(room)
         self.free = np.empty(room, dtype=np.int64)
@@ -81,6 +87,8 @@ cdef class GramSet:
     def admit(self, const int64_t[::1] rows, const double[:, ::1] products):
         """Make `rows` free, given K[free + rows, rows]. False if rounding or room forbids it."""
         cdef bint done
+        check_shapes(products.shape[0] - self.k == products.shape[1] == rows.shape[0])
+        check_index(rows, self.m)
         with nogil:
             done = self.append(&rows[0], rows.shape[0], &products[0, 0])
         return done
@@ -96,6 +104,7 @@ cdef class GramSet:
         """Overwrite the rows' values with how far each is above its level, beyond rounding."""
         cdef double[3] levels = [0, 0, 0]
         cdef int i, row
+        check_shapes(values.shape[0] == self.m)
         with nogil:
             for i in range(self.k):
                 row = self.free[i]
@@ -114,6 +123,7 @@ cdef class GramSet:
 
         That change adds `deficits` to the groups' sums.
         """
+        check_shapes(residuals.shape[0] == self.k and deficits.shape[0] == self.g)
         with nogil:
             dtrsv(b"L", b"N", b"N", &self.k, &self.R[0, 0], &self.room, &residuals[0], &ONE)
             self.solve(&residuals[0], &deficits[0] if self.g else NULL)
@@ -174,7 +184,7 @@ cdef class GramSet:
         for i in range(end):
             group = self.groups[self.free[i]]
             for j in range(count):
-                self.R[i, k + j] = products[i * count + j] + self.sigma2 * (
+                self.R[i, k + j] = products[<Py_ssize_t>i * count + j] + self.sigma2 * (
                     (group >= 0) & (group == self.groups[rows[j]]))
             if i >= k:
                 self.R[i, i] += self.ridge

@@ -1,11 +1,14 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
 # cython: initializedcheck=False
-"""Blocks of kernel values between the rows of A and those of B. No array may be empty."""
+"""Blocks of kernel values between the rows of A and those of B. They have a column at least."""
 
 from cython.parallel cimport prange
+from libc.limits cimport INT_MAX
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memset
 from scipy.linalg.cython_blas cimport dgemm, sgemm
+
+include "checks.pxi"
 
 
 cdef extern from "kernels.h" nogil:
@@ -50,6 +53,10 @@ cdef class Transform:
     def wide(self, const real[:, ::1] A, const real[:, ::1] B, real[:, ::1] out, int threads):
         """out = k(A, B), with one product, on the threads of BLAS."""
         cdef Py_ssize_t i
+        check_points(self, A, B)
+        check_shapes(out.shape[0] == A.shape[0] and out.shape[1] == B.shape[0])
+        if not B.shape[0]:  # BLAS refuses a stride of 0
+            return
         with nogil:
             multiply(&A[0, 0], A.shape[0], &B[0, 0], B.shape[0], A.shape[1], &out[0, 0], B.shape[0])
             for i in prange(A.shape[0], num_threads=threads):
@@ -58,6 +65,8 @@ cdef class Transform:
     def narrow(self, const real[:, ::1] A, const real[:, ::1] B, real[:, ::1] out,
                int threads):
         """out = k(A, B), tile by tile, for rows so short that the transform is much of the work."""
+        check_points(self, A, B)
+        check_shapes(out.shape[0] == A.shape[0] and out.shape[1] == B.shape[0])
         cdef Py_ssize_t n = B.shape[0], width = tile_width(A.shape[1]), tile
         for tile in prange((n + width - 1) // width, nogil=True, schedule="dynamic",
                            num_threads=threads):
@@ -67,6 +76,8 @@ cdef class Transform:
     def narrow_products(self, const real[:, ::1] A, const real[:, ::1] B,
                         const double[::1] weights, double[::1] out, int threads):
         """out += weights @ k(A, B), as in `narrow`. No tile leaves the cache."""
+        check_points(self, A, B)
+        check_shapes(weights.shape[0] == A.shape[0] and out.shape[0] == B.shape[0])
         cdef Py_ssize_t n = B.shape[0], width = tile_width(A.shape[1]), tile
         for tile in prange((n + width - 1) // width, nogil=True, schedule="dynamic",
                            num_threads=threads):
@@ -80,6 +91,8 @@ cdef class Transform:
         cdef Py_ssize_t i, at, other, n = out.shape[1]
         cdef double *row
         cdef double value
+        check_shapes(starts.shape[0] == out.shape[0] + 1)
+        check_terms(self, out.shape[0], n)
         for i in prange(out.shape[0], nogil=True, schedule="dynamic", num_threads=threads):
             row = &out[i, 0]
             memset(row, 0, n * sizeof(double))
@@ -88,6 +101,20 @@ cdef class Transform:
                 for other in range(firsts[columns[at]], firsts[columns[at] + 1]):
                     row[rows[other]] += value * entries[other]
             apply(self, row, i, 0, n)
+
+
+cdef int check_points(Transform transform, const real[:, ::1] A, const real[:, ::1] B) except -1:
+    check_shapes(0 < A.shape[1] == B.shape[1])
+    if max(A.shape[0], B.shape[0], A.shape[1]) > INT_MAX:
+        raise ValueError("BLAS takes fewer than 2**31 rows and columns.")
+    if real is float and transform.degree >= 0:
+        raise TypeError("Powers are taken in double precision.")
+    return check_terms(transform, A.shape[0], B.shape[0])
+
+
+cdef int check_terms(Transform transform, Py_ssize_t m, Py_ssize_t n) except -1:
+    return check_shapes(
+        transform.degree >= 0 or (transform.left.shape[0] == m and transform.right.shape[0] == n))
 
 
 cdef void fill_strip(Transform transform, const real *A, Py_ssize_t m, const real *B, Py_ssize_t d,
@@ -159,6 +186,11 @@ def copy_block(const double[:, :] source, const int64_t[::1] from_rows,
     cdef Py_ssize_t m = to_rows.shape[0], n = to_columns.shape[0], tile, first, i, j
     cdef Py_ssize_t is_plain = source.strides[1] == target.strides[1] == sizeof(double)
     cdef Py_ssize_t width = n if is_plain else COPY_SIDE
+    check_shapes(from_rows.shape[0] == m and from_columns.shape[0] == n)
+    check_index(from_rows, source.shape[0])
+    check_index(from_columns, source.shape[1])
+    check_index(to_rows, target.shape[0])
+    check_index(to_columns, target.shape[1])
     for tile in prange((m + COPY_SIDE - 1) // COPY_SIDE, nogil=True, num_threads=threads):
         first = 0
         while first < n:

@@ -27,6 +27,8 @@ from libc.stdint cimport int8_t, int64_t
 from libc.string cimport memcpy, memset
 from scipy.linalg.cython_blas cimport daxpy, ddot, dgemv, dnrm2, drot, dtrsv
 
+include "checks.pxi"
+
 cdef double EPSILON = np.finfo(np.float64).eps
 cdef double SUSPECT = 1e-10  # a remainder this short, relative to its vector, may be rounding
 cdef int ONE = 1
@@ -76,6 +78,7 @@ cdef class ActiveSet:
         self.g = len(totals)
         if self.g > 2 or not self.m == len(b) == len(groups) == len(caps) == len(weights):
             raise ValueError("Expected at most two groups, and one entry for each row.")
+        check_shapes(len(linear) == self.d)
         self.capped = np.isfinite(caps).any()
         self.D = self.d + self.g
         self.room = min(self.m, self.D)
@@ -107,6 +110,7 @@ cdef class ActiveSet:
     def load(self, const int64_t[::1] rows):
         """Make these rows free. Where they are dependent, weights move until some drop out."""
         cdef Py_ssize_t i
+        check_index(rows, self.m)
         with nogil:
             for i in range(rows.shape[0]):
                 self.enter(rows[i], 0)
