@@ -20,8 +20,6 @@ from .frame import reject_non_finite
 from .rows import Rows, add_parts
 from .terms import Terms
 
-KINK = 2.0**-40  # terms are of about unit size, so one that is this near 0 may be above it
-
 
 @dataclass(frozen=True)
 class Band:
@@ -165,9 +163,9 @@ def sum_terms(
     return sums
 
 
-def sum_hinges(values: Array, caps: Array) -> tuple[float, float]:
+def sum_hinges(values: Array, caps: Array, rounding: float = 0.0) -> tuple[float, float]:
     """The `loss` and the `exposure` of some terms."""
-    return float((caps * np.maximum(values, 0.0)).sum()), float((caps * (values > -KINK)).sum())
+    return float((caps * np.maximum(values, 0.0)).sum()), float((caps * (values > -rounding)).sum())
 
 
 def finite_values(terms: Terms, x: Array, block: Block) -> Array:
@@ -190,7 +188,7 @@ def _smooth(terms: Terms, band: Band, block: Block) -> tuple[Any, ...]:
     part, values = terms.select(block, positions), values[positions]
     caps = terms.caps(part)
     weights = caps * _shares(values, width)
-    loss, exposure = sum_hinges(values, caps)
+    loss, exposure = sum_hinges(values, caps, terms.rounding(x))
     sums = sum_terms(terms, x, part, values, weights, caps - weights if terms.threshold else None)
     second = terms.second_derivative(part, weights) if terms.curved else 0.0
     within = np.flatnonzero(values < width)
@@ -209,7 +207,7 @@ def _gather(terms: Terms, band: Band, x: Array, limit: float, block: Block) -> G
     positions = np.flatnonzero(inside | (np.maximum(before, values) > 0))
     part, inside = terms.select(block, positions), inside[positions]
     before, values, caps = before[positions], values[positions], terms.caps(part)
-    loss, exposure = sum_hinges(values, caps)
+    loss, exposure = sum_hinges(values, caps, terms.rounding(x))
     strays = ~inside & ((before < 0) | (values < 0))
     inside |= strays
     above = np.flatnonzero(~inside)

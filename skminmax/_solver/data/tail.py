@@ -68,7 +68,7 @@ def find_quantile(rows: Rows, score: Weighted, mass: float, low: float, high: fl
     while True:
         found = rows.reduce(partial(_window, score, low, high, limit), partial(_merge, limit))
         room, within = mass * (1 + slack) - found.above, float(found.histogram.sum())
-        if room < -mass * slack / 8:
+        if room < -mass * slack / 8 or not (within or found.below):
             low, high = math.nextafter(high, math.inf), math.inf
         elif within <= room - mass * slack / 8 and found.below or not within:
             low, high = -math.inf, math.nextafter(low, -math.inf)

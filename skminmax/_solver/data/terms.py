@@ -55,6 +55,10 @@ class Terms(ABC):
     def rates(self, x: Array, part: Block) -> Array:
         """For each selected term, its derivative in each score."""
 
+    def rounding(self, x: Array) -> float:
+        """How far below 0 a term may be at x, and yet be above it when the user evaluates it."""
+        return 0.0
+
     def groups(self, part: Block) -> Array:
         return np.zeros(len(part), dtype=np.int8)
 

@@ -8,10 +8,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..bounds import Certificate, DualBound, Incumbent, Objective
+from ..bounds import Bounds, Certificate, DualBound, Incumbent, Objective
+from ..constraints import listed
 from ..data import Block, Frame, Rows, find_frame
 from ..data.arrays import Array, column_extents, norm
-from ..data.band import KINK, Tangent, finite_values, sum_hinges
+from ..data.band import Tangent, finite_values, sum_hinges
 from ..data.tail import SLACK, find_quantile, weights_of
 from ..data.terms import Terms
 from ..protocols import Capped
@@ -19,11 +20,31 @@ from ..tolerances import EPSILON, SUM_ROUNDING
 from .tail_mean import with_unit_weights
 
 COSTS = 1e-250, 1e250  # the range of C times the largest weight
+FAR_OFF = 1e6  # a column's offset over its extent, from which that is to blame for a gap
+CLEARANCE = 4.0  # roundings of a score, by which a plane can keep its rows outside the margin
 
 
 @dataclass(frozen=True)
 class Shortfalls(Terms):
-    """``1 - sign * score``, where the side array "sign" is +1 or -1."""
+    """``1 - sign * score``, where the side array "sign" is +1 or -1.
+
+    Attributes
+    ----------
+    extents : array
+        About the largest size of each column in the frame.
+    """
+
+    extents: Array
+
+    def rounding(self, x: Array) -> float:
+        """Within the frame, and from the shift, which `predict` does not subtract first."""
+        d = len(self.extents)
+        offsets = np.abs(x[:d] * self.frame.unit * self.frame.shift).sum()
+        return self.rounding_in_frame(x) + SUM_ROUNDING * float(offsets)
+
+    def rounding_in_frame(self, x: Array) -> float:
+        d = len(self.extents)
+        return SUM_ROUNDING * (1 + float(np.abs(x[d:]).sum()) + norm(self.extents * x[:d]))
 
     def values(self, x: Array, block: Block) -> Array:
         values = self.scores(x, block)
@@ -52,6 +73,8 @@ class HingeMargin(Capped):
     an intercept, prove the bound ``sum(a) - |sum_i a_i * sign_i * row_i|^2 / 2``.
     """
 
+    terms: Shortfalls
+
     def __init__(self, rows: Rows, fit_intercept: bool, C: float) -> None:
         self.rows, self.sample, *_, heaviest = with_unit_weights(rows)
         # The function is the objective over this cost, so that no cap is above 1.
@@ -65,11 +88,11 @@ class HingeMargin(Capped):
         root = min(max(frame.unit / math.sqrt(cost), 1e-100), 1e50)  # of the curvature
         self.frame = frame = Frame(frame.shift, root * math.sqrt(cost))
         kind = BalancedShortfalls if fit_intercept else Shortfalls
-        self.terms = kind(frame, None, fit_intercept, False, 1.0)
+        self._extents = column_extents(self.sample.matrix(frame.shift, frame.unit))
+        self.terms = kind(frame, None, fit_intercept, False, 1.0, self._extents)
         self._d = d = rows.n_features
         self.curvature = np.append(np.full(d, root * root), [0.0] * fit_intercept)
         self.start = np.zeros(len(self.curvature))
-        self._extents = column_extents(self.sample.matrix(frame.shift, frame.unit))
 
     @property
     def objective(self) -> Objective:
@@ -84,12 +107,12 @@ class HingeMargin(Capped):
 
     def incumbent(self, x: Array, value: float, exposure: float) -> Incumbent:
         coef, level = x[: self._d] * self.frame.unit, float(x[self._d :].sum())
-        offsets = coef * self.frame.shift
-        size = 1 + abs(level) + norm(self._extents * x[: self._d])
-        rounding = SUM_ROUNDING * (4 * value + exposure * size) * self._cost
-        output = SUM_ROUNDING * exposure * float(np.abs(offsets).sum()) * self._cost
-        point = np.append(coef, level - offsets.sum())
-        return Incumbent(value * self._cost, rounding, point, x, output)
+        near, far = self.terms.rounding_in_frame(x), self.terms.rounding(x)
+        rounding = (4 * SUM_ROUNDING * value + exposure * near) * self._cost
+        point = np.append(coef, level - (coef * self.frame.shift).sum())
+        return Incumbent(
+            value * self._cost, rounding, point, x, exposure * (far - near) * self._cost
+        )
 
     def evaluate(self, x: Array) -> Incumbent:
         loss, exposure = self.rows.reduce(partial(_hinges, self.terms, x), operator.add)
@@ -104,17 +127,34 @@ class HingeMargin(Capped):
         return DualBound(bound, rounding, Certificate.empty(), details={"weights": tangent.weights})
 
     def certificate_of(self, keys: Array, weights: Array) -> Certificate:
-        return Certificate(keys, weights * self._cost)
+        weights = weights * self._cost  # which may underflow
+        return Certificate(keys[weights > 0], weights[weights > 0])
 
     def settle(self, incumbent: Incumbent) -> Incumbent:
-        if incumbent.rounding > 1e3 * EPSILON * incumbent.value:
+        error = self.terms.rounding(incumbent.x)
+        if _worst_case(incumbent) > incumbent.value * (1 + 16 * CLEARANCE * error):
             # A large C magnifies the rounding of rows on the margin, so those go just outside it.
-            wider = self.evaluate(incumbent.x * (1 + 4 * KINK))
-            incumbent = min(incumbent, wider, key=lambda found: found.value + found.rounding)
+            wider = self.evaluate(incumbent.x * (1 + CLEARANCE * error))
+            incumbent = min(incumbent, wider, key=_worst_case)
         if not self.terms.intercept:
             return incumbent
         x = np.append(incumbent.x[:-1], self._middle_intercept(incumbent.x))
-        return incumbent if abs(x[-1] - incumbent.x[-1]) <= KINK else self.evaluate(x)
+        if abs(x[-1] - incumbent.x[-1]) <= 16 * CLEARANCE * self.terms.rounding_in_frame(x):
+            return incumbent
+        middle = self.evaluate(x)
+        return middle if _worst_case(middle) <= _worst_case(incumbent) * (1 + SLACK) else incumbent
+
+    def diagnose(self, bounds: Bounds) -> str:
+        offsets = np.abs(self.frame.shift) * self.frame.unit
+        far = np.flatnonzero((offsets > FAR_OFF * self._extents) & (self._extents > 0))
+        if len(far):
+            return (
+                f"Columns {listed(far)} vary by little beside their distance from 0. Centre them."
+            )
+        return (
+            "C is so large, beside the sizes of the columns, that rounding blurs the dual weights. "
+            f"Lower C, or scale the columns: the largest is column {self._extents.argmax()}."
+        )
 
     def _middle_intercept(self, x: Array) -> float:
         """The best intercepts are the quantiles of those that put a row on its margin."""
@@ -128,8 +168,14 @@ class HingeMargin(Capped):
         return (low.level + high.level) / 2
 
 
+def _worst_case(incumbent: Incumbent) -> float:
+    return incumbent.value + incumbent.rounding + incumbent.output_rounding
+
+
 def _hinges(terms: Terms, x: Array, block: Block) -> Array:
-    return np.array(sum_hinges(finite_values(terms, x, block), terms.caps(block)))
+    return np.array(
+        sum_hinges(finite_values(terms, x, block), terms.caps(block), terms.rounding(x))
+    )
 
 
 def _intercepts_on_margin(terms: Terms, x: Array, block: Block) -> tuple[Array, Array]:

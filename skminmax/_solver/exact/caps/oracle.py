@@ -200,7 +200,7 @@ class BandOracle(Oracle):
 
     def _settle(self) -> None:
         with polling(None):  # the user's attributes come from these passes
-            self._bounds.offer(self._problem.settle(self._bounds.best), math.inf)
+            self._search.settle()
 
 
 def _is_wide(problem: Capped, d: int) -> bool:

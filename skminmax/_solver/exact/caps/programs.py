@@ -83,7 +83,9 @@ class Programs:
         if self._is_linear and self._damping == 0 and bounds.at_rounding_level:
             return False
         self._damping, self._accuracy = 0.0, self._accuracy / 100
-        return not (is_exact and search.is_feasible(x)) and self._is_patient()
+        # A long step loses digits, which a second solve from its end restores.
+        is_final = is_exact and search.is_feasible(x) and bounds.at_rounding_level
+        return not is_final and self._is_patient()
 
     def weights(self) -> Array:
         """The members' last weights. Those that have none yet get what suits their side."""

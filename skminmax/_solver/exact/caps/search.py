@@ -56,6 +56,7 @@ class Search:
             squares[:] = squares.mean() or 1.0
         self.scaling = np.append(squares, [1.0] * terms.threshold)
         self.is_warm = self.is_sample = False
+        self._lowest: Incumbent | None = None  # in value, whatever its rounding
         x = None if state is None else problem.coordinates(state.point)
         if x is not None and np.abs(x).max() < FARTHEST_START and self.is_feasible(x):
             x, values, warm_value = self._on_sample(x, caps)
@@ -95,6 +96,21 @@ class Search:
     def offer(self, incumbent: Incumbent) -> None:
         if self.is_feasible(incumbent.x):
             self.bounds.offer(incumbent)
+            if self._lowest is None or incumbent.value <= self._lowest.value:
+                self._lowest = incumbent
+
+    def settle(self) -> None:
+        """Replace the best point by its settled form, which is the one that the user gets."""
+        bounds, best = self.bounds, self.bounds.best
+        lowest = self._lowest or best
+        bounds.offer(self.problem.settle(best), math.inf)
+        if bounds.gap <= bounds.eps:
+            return
+        # The minimiser may have lost to a worse point, because its own value is so uncertain.
+        if lowest.value < best.value:
+            bounds.offer(self.problem.settle(lowest))
+        resolution = max(bounds.best.resolution, lowest.rounding + lowest.output_rounding)
+        bounds.offer(replace(bounds.best, resolution=resolution), math.inf)
 
     def offer_point(self, x: Array, loss: float, exposure: float) -> None:
         self.offer(self.problem.incumbent(x, self.penalty(x) + loss, exposure))
