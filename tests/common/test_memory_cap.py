@@ -39,8 +39,17 @@ def test_fits_with_300_megabytes_where_a_factor_takes_over_a_gigabyte():
     mean = ball.dual_coef_ @ X[ball.support_]
     assert ball.radius_ - np.sqrt(1 - mean @ mean) <= 1e-6 * ball.radius_
 
+    perfect = MaxLossRegressor().fit(X, y)
+    assert perfect.converged_ and np.abs(perfect.predict(X) - y).max() <= 1e-12
+
+    ridge = MaxLossRegressor(alpha=1e-5).fit(X, y)
+    assert ridge.converged_
+    u, rows = ridge.dual_coef_, ridge.support_
+    upper = np.abs(ridge.predict(X) - y).max() + 1e-5 / 2 * ridge.coef_ @ ridge.coef_
+    assert upper - u @ y[rows] + np.sum((u @ X[rows]) ** 2) / 2e-5 <= 1e-6 * upper
+
     try:
-        MaxLossRegressor().fit(X, y)
+        MaxLossRegressor(loss="squared_error", alpha=1e-5).fit(X, y)
     except MemoryError as error:
         print(error)
     """
