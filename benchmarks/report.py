@@ -40,10 +40,6 @@ def dimensions(shape: tuple[int, int]) -> str:
     return f"{shape[0]:,} × {shape[1]:,}"
 
 
-def judgement(met: bool | None) -> str:
-    return BLANK if met is None else "met" if met else "MISSED"
-
-
 def describe(outcome: Outcome) -> str:
     """Give the time of a right answer, and say what went wrong with any other."""
     run = outcome.run

@@ -10,8 +10,7 @@ from skminmax._solver import Settings
 from skminmax._solver.bounds import Bounds
 from skminmax._solver.budget import Budget
 from skminmax._solver.data import Block, MemoryRows
-from skminmax._solver.exact import ExactOracle
-from skminmax._solver.exact.dispatch import exact_oracle
+from skminmax._solver.data.rounded import should_round
 from skminmax._solver.framework import accelerate
 from skminmax._solver.problems.game import BallGame, SimplexGame
 from skminmax._solver.stochastic import StochasticOracle
@@ -62,49 +61,44 @@ class SmallBallOracle(StochasticOracle):
         return super().__call__(call)
 
 
-def framework(oracle, A, target, seconds, domain="ball", **settings) -> Run:
+def _proven_gap(A, domain, x, ids, weights) -> float:
+    mean = Block(A, ids).combine(weights)
+    lower = -np.linalg.norm(mean) if domain == "ball" else mean.min()
+    return Block(A).products(x).max() - lower
+
+
+def stochastic(A, target, seconds, domain="ball", oracle=StochasticOracle, **settings) -> Run:
     """What `solve_game` does, with the oracle's counts. The gap is recomputed from `A`."""
     start, deadline = time.perf_counter(), time.monotonic() + seconds
-    game = (BallGame if domain == "ball" else SimplexGame)(MemoryRows(Block(A)))
-    stochastic = oracle is not ExactOracle
+    rounds = should_round(block := Block(A), settings.get("sketch"))
+    game = (BallGame if domain == "ball" else SimplexGame)(MemoryRows(block), rounds)
     eps = target / game.payoff_range
-    asked = Settings(eps, stochastic=stochastic, deadline=deadline, polish=False, **settings)
-    bounds = Bounds(game.objective, eps, approximate=stochastic)
+    asked = Settings(eps, stochastic=True, deadline=deadline, polish=False, **settings)
+    bounds = Bounds(game.objective, eps, approximate=True)
     bounds.offer(game.first_dual)
     budget = Budget(asked, bounds, lambda: game.passes)
-    result = accelerate((oracle if stochastic else exact_oracle)(game, budget), budget)
+    result = accelerate(oracle(game, budget), budget)
     seconds = time.perf_counter() - start
-    mean = Block(A, bounds.certificate.ids).combine(bounds.certificate.weights)
-    lower = -np.linalg.norm(mean) if domain == "ball" else mean.min()
-    gap = Block(A).products(bounds.best.point).max() - lower
+    certificate = bounds.certificate
+    gap = _proven_gap(A, domain, bounds.best.point, certificate.ids, certificate.weights)
     counts = result.counts | {"calls": result.calls}
     return Run(seconds, gap, result.passes, result.passes * len(A), counts)
 
 
-def public(A, target, seconds, seed=0) -> Run:
+def public(A, target, seconds, seed=0, oracle="stochastic") -> Run:
     """The whole call of `solve_game`, for rows of length at most 1. The gap is recomputed."""
     start = time.perf_counter()
     result = solve_game(
-        A, "ball", eps=target / 2, oracle="stochastic", max_time=seconds, random_state=seed
+        A, "ball", eps=target / 2, oracle=oracle, max_time=seconds, random_state=seed
     )
     seconds = time.perf_counter() - start
-    block = Block(A)
-    gap = block.products(result.column_strategy).max()
-    gap += np.linalg.norm(block.combine(result.row_strategy))
+    gap = _proven_gap(A, "ball", result.column_strategy, None, result.row_strategy)
     return Run(seconds, gap, result.n_passes, result.n_passes * len(A))
-
-
-def stochastic(A, target, seconds, **settings) -> Run:
-    return framework(StochasticOracle, A, target, seconds, **settings)
-
-
-def exact(A, target, seconds) -> Run:
-    return framework(ExactOracle, A, target, seconds)
 
 
 def small_ball(A, target, seconds, size=4.0) -> Run:
     """The radius is `size` times the target."""
-    return framework(SmallBallOracle, A, target, seconds, r=min(1.0, size * target))
+    return stochastic(A, target, seconds, oracle=SmallBallOracle, r=min(1.0, size * target))
 
 
 def refereed(method, by_column=False, referee=Referee):

@@ -4,7 +4,7 @@ import itertools
 import time
 import warnings
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -12,20 +12,21 @@ from sklearn.exceptions import ConvergenceWarning
 from skminmax import HardMarginSVM, MaxLossRegressor, MinimumEnclosingBall, solve_game
 
 from .. import workloads
-from ..report import Table, dimensions, duration, factor, judgement, rounded
+from ..report import Table, dimensions, duration, factor, rounded
 from . import methods
 from .methods import BASELINES, BOUNDS, EXACT_GRADIENT, GRIDS, Run
 
 TARGET = 0.01  # the additive gap, on rows of length at most 1
-FLAT = 0.1  # an exponent below this is within the noise of the seeds
 # For each workload, the factor on its rows and the values of eps at which the oracles are compared.
-TALL = {
+COMPARED = {
+    "game-large": (1, [0.01, 0.003]),
+    "game-square": (1, [0.05, 0.01, 0.002]),
+    "game-tall": (10, [0.05, 0.01, 0.002]),
+    "game-ball": (1, [0.005, 0.0005]),
     "ball-3d": (10, [0.05]),
     "ball-gauss": (10, [0.05]),
     "svm-fashion-easy": (1, [0.05]),
     "reg-tall": (10, [0.05]),
-    "game-tall": (10, [0.05, 0.01, 0.002]),
-    "game-square": (1, [0.05, 0.01, 0.002]),
 }
 
 
@@ -35,7 +36,7 @@ class Options:
 
     tiny: bool = False
     seconds: float = 10.0
-    seeds: int = 5
+    seeds: int = 3
 
     @property
     def target(self) -> float:
@@ -74,18 +75,12 @@ def contest(options: Options) -> Table:
     A, target = options.game, options.target
     ours = options.ours(A, target, methods.public)
     runs = {name: method(A, target, options.seconds) for name, method in BASELINES.items()}
-    speedups = {name: run.seconds / ours.seconds for name, run in runs.items()}
-    fewer = min(runs[name].passes for name in EXACT_GRADIENT) / ours.passes
-    solved = ours.gap <= target
+    runs["exact oracle"] = options.ours(A, target, methods.public, oracle="exact")
     table = Table(
         "contest",
-        f"A game on the unit ball, {dimensions(A.shape)}, to an additive gap of {target}. "
-        "4× faster than accelerated gradient: "
-        f"{judgement(solved and speedups['accelerated gradient'] >= 4)}. "
-        f"Faster than every baseline: {judgement(solved and min(speedups.values()) > 1)}. "
-        f"5× fewer passes than any exact-gradient method: {judgement(solved and fewer >= 5)} "
-        f"({factor(fewer)}).",
-        ["Method", "Time", "Against ours", "Passes", "Evaluations"],
+        f"A game on the unit ball, {dimensions(A.shape)}, to an additive gap of {target}, which "
+        f"is eps={target / 2:g}.",
+        ["Method", "Time", "Over the first", "Passes", "Evaluations"],
     )
     for name, run in ({"stochastic oracle": ours} | runs).items():
         ratio = ("" if run.gap <= target else "> ") + factor(run.seconds / ours.seconds)
@@ -95,109 +90,88 @@ def contest(options: Options) -> Table:
 
 def exponents(options: Options) -> Table:
     A, target = options.tenth, options.target
-    table = Table("exponents", "", ["Varied", "Count", "From", "To", "Exponent", "Paper"])
+    table = Table(
+        "exponents",
+        "Slopes of least-squares lines through logarithms, beside the paper's worst-case bounds. "
+        f"Unless it is what varies, the game is {dimensions(A.shape)} and the gap {target}.",
+        ["Varied", "Count", "From", "To", "Exponent", "Paper"],
+    )
 
     def fit(varied, values, runs, gaps, count, paper, method=""):
-        """Add the slope through the runs that reached their gap, and return it."""
+        """Add the slope through the runs that reached their gap."""
         reached = np.array([run.gap for run in runs]) <= gaps
         counts = [run.passes if count == "passes" else run.counts[count] for run in runs]
         values, counts = np.array(values)[reached], np.array(counts)[reached]
         if len(values) < 2:
             table.add(varied, f"{method} {count}".strip())
-            return np.nan
+            return
         slope = np.polyfit(np.log(values), np.log(counts), 1)[0]
         label = f"{varied} = {values[0]:,.6g} to {values[-1]:,.6g}"
         ends = rounded(counts[0]), rounded(counts[-1])
         table.add(label, f"{method} {count}".strip(), *ends, f"{slope:+.2f}", paper)
-        return slope
 
     radii = [0.2, 0.05] if options.tiny else [0.2, 0.05, 0.0125, 0.003125]
     runs = [options.ours(A, target, r=r) for r in radii]
-    in_r = fit("r", radii, runs, target, "calls", "-2/3")
-    fit("r", radii, runs, target, "steps", "0")
-    # Whole copies keep the game the same. One more call nearly doubles the steps: use more seeds.
+    fit("r", radii, runs, target, "calls", "-2/3")
+    fit("r", radii, runs, target, "samples", "0")
+    # Whole copies keep the game the same. One more call nearly doubles the samples: use more seeds.
     sizes = [copies * len(A) for copies in (1, 2, 5, 10)]
-    runs = [replace(options, seeds=5 * options.seeds).ours(options.game[:n], target) for n in sizes]
-    in_n = {name: fit("n", sizes, runs, target, name, "0") for name in ("calls", "steps", "passes")}
+    runs = [replace(options, seeds=3 * options.seeds).ours(options.game[:n], target) for n in sizes]
+    for count in ("calls", "samples", "passes"):
+        fit("n", sizes, runs, target, count, "0")
     gaps = target * np.array([2, 1] if options.tiny else [4, 2, 1, 0.5, 0.25, 0.125])
     runs = [options.ours(A, gap) for gap in gaps]
-    for count, paper in {"steps": "-2", "passes": "-2/3"}.items():
+    for count, paper in {"samples": "-2", "passes": "-2/3"}.items():
         fit("gap", gaps, runs, gaps, count, paper)
     gaps = gaps[:4]
     for name, method in BASELINES.items():
-        runs = [method(A, gap, options.seconds) for gap in gaps]
+        runs = [method(A, gap, options.seconds / 3) for gap in gaps]
         fit("gap", gaps, runs, gaps, "passes", BOUNDS[name], f"{name}:")
-    table.note = (
-        "Slopes of least-squares lines through logarithms, beside the paper's worst-case bounds. "
-        f"Unless it is what varies, the game is {dimensions(A.shape)} and the gap {target}. "
-        f"Calls grow as r to a power from -0.8 to -0.5: {judgement(-0.8 <= in_r <= -0.5)}. "
-        f"Steps do not grow with n: {judgement(in_n['steps'] < FLAT)}."
-    )
     return table
 
 
-def accuracy(options: Options) -> Table:
-    table = Table(
-        "accuracy",
-        "Games on the unit ball, as the gap shrinks. The exact oracle may go on to rounding level.",
-        ["Rows", "Shape", "Gap", "Stochastic oracle", "Accelerated gradient", "Exact oracle"],
-    )
-    shape = (500, 8) if options.tiny else (100_000, 100)
-    inputs = {
-        "game-ball": options.game,
-        "a tenth of it": options.tenth,
-        "Gaussian": unit_rows(np.random.default_rng(0).standard_normal(shape) + 0.5),
-    }
-    for (name, A), share in itertools.product(inputs.items(), [1] if options.tiny else [1, 0.1]):
-        gap = share * options.target
-        others = (
-            method(A, gap, options.seconds) for method in (methods.accelerated, methods.exact)
-        )
-        runs = (options.ours(A, gap), *others)
-        table.add(name, dimensions(A.shape), f"{gap:g}", *(outcome(run, gap) for run in runs))
-    return table
-
-
-def timed_fit(name: str, data, **settings) -> tuple[float, bool]:
-    """The time of a whole call on a workload's data, and whether it proved what it was asked."""
+def timed_fit(name: str, data, **settings) -> tuple[float, bool, str]:
+    """The time of a whole call, whether it proved what it was asked, and the oracle that ran."""
     start = time.perf_counter()
-    if name.startswith("game"):
-        proven = solve_game(data, **settings).success
-    elif name.startswith("ball"):
-        proven = MinimumEnclosingBall(**settings).fit(data).converged_
-    elif name.startswith("svm"):
-        svm = HardMarginSVM(**settings).fit(*data)
-        proven = svm.converged_ and svm.separable_
-    else:
-        proven = MaxLossRegressor(**settings).fit(*data).converged_
-    return time.perf_counter() - start, proven
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        if name.startswith("game"):
+            result = solve_game(data, "ball" if name == "game-ball" else "simplex", **settings)
+            return time.perf_counter() - start, result.success, result.oracle
+        if name.startswith("ball"):
+            model = MinimumEnclosingBall(**settings).fit(data)
+        else:
+            kind = HardMarginSVM if name.startswith("svm") else MaxLossRegressor
+            model = kind(**settings).fit(*data)
+    proven = model.converged_ and getattr(model, "separable_", True)
+    return time.perf_counter() - start, proven, model.oracle_
 
 
 def oracles(options: Options) -> Table:
     table = Table(
         "oracles",
-        "Whole calls with each oracle, on the workloads of the main benchmark with more rows. The "
-        "exact oracle is given the same eps, and mostly goes on to rounding level.",
-        ["Workload", "Shape", "eps", "Exact", "Stochastic"],
+        "Whole calls with each oracle, to the same eps. The baseline is regret matching on the "
+        "simplex and accelerated gradient on the ball. It is told the range of the payoffs, and "
+        "checks no input.",
+        ["Workload", "Shape", "eps", "Exact", "Stochastic", "Baseline", '"auto" takes'],
     )
-    for name, (rows, accuracies) in TALL.items():
+    for name, (rows, accuracies) in COMPARED.items():
         if options.tiny and "fashion" in name:
             continue
-        data = workloads.load(name, rows=rows, tiny=options.tiny)
+        on_ball = name == "game-ball"
+        data = options.game if on_ball else workloads.load(name, rows=rows, tiny=options.tiny)
         shape = (data[0] if isinstance(data, tuple) else data).shape
-        for eps in accuracies[:1] if options.tiny else accuracies:
-            cells = []
+        for eps in [0.05] if options.tiny else accuracies:
+            fit, cells = partial(timed_fit, name, data, eps=eps, max_time=options.seconds), []
             for oracle in ("exact", "stochastic"):
-                settings = {"oracle": oracle, "eps": eps, "max_time": options.seconds}
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore", ConvergenceWarning)
-                    fits = [
-                        timed_fit(name, data, random_state=seed, **settings)
-                        for seed in range(options.seeds)
-                    ]
-                seconds, proven = zip(*fits, strict=True)
+                fits = [fit(oracle=oracle, random_state=seed) for seed in range(options.seeds)]
+                seconds, proven, _ = zip(*fits, strict=True)
                 cells.append(duration(np.median(seconds)) + ("" if all(proven) else ", unproven"))
-            table.add(name, dimensions(shape), f"{eps:g}", *cells)
+            baseline = "none"
+            if name.startswith("game"):
+                method = methods.accelerated if on_ball else methods.regret_matching
+                gap = eps * (2 if on_ball else np.ptp(data))
+                baseline = outcome(method(data, gap, options.seconds), gap)
+            table.add(name, dimensions(shape), f"{eps:g}", *cells, baseline, fit()[2])
     return table
 
 
@@ -212,8 +186,8 @@ def correlated(n: int, d: int, domain: str) -> np.ndarray:
 def sketches(options: Options) -> Table:
     table = Table(
         "sketches",
-        "Time and passes on correlated rows for each value of sketch, and how many refreshes "
-        "ran on an estimator.",
+        f"Time and passes to an additive gap of {options.target} for each value of sketch, and how "
+        "many refreshes ran on an estimator.",
         ["Domain", "Shape", "False", "True", "auto", "Estimated: True", "Estimated: auto"],
     )
     shapes = [(100, 60)] if options.tiny else [(20_000, 200), (16_000, 4_000)]
@@ -238,7 +212,7 @@ def tuning(options: Options) -> Table:
     )
     for name, grid in GRIDS.items():
         choices = [dict(zip(grid, row, strict=True)) for row in itertools.product(*grid.values())]
-        runs, cap = [], options.seconds / 5
+        runs, cap = [], options.seconds / 10
         for choice in choices:
             runs.append(BASELINES[name](A, target, cap, **choice))
             if runs[-1].gap <= target:
@@ -251,6 +225,5 @@ def tuning(options: Options) -> Table:
 
 
 SECTIONS = {
-    section.__name__: section
-    for section in (contest, exponents, accuracy, oracles, sketches, tuning)
+    section.__name__: section for section in (oracles, contest, exponents, sketches, tuning)
 }

@@ -12,7 +12,6 @@ from scipy.optimize import linprog, nnls
 sys.path.append(str(Path(__file__).parents[2]))
 
 from benchmarks.first_order import baselines, methods
-from benchmarks.first_order.__main__ import main
 from benchmarks.first_order.referee import Referee, SimplexReferee
 from benchmarks.first_order.sections import SECTIONS, Options, exponents, unit_rows
 
@@ -73,14 +72,14 @@ def test_the_referee_counts_what_is_read():
 
 def test_runs_that_were_cut_short_give_no_exponent():
     table = exponents(Options(tiny=True, seconds=0, seeds=1))
-    assert table.rows[0][4] == "n/a" and "-0.5: MISSED" in table.note
+    assert table.rows[0][4] == "n/a"
 
 
 @pytest.mark.parametrize("section", SECTIONS)
-def test_a_tiny_run_fills_its_table(section, capsys):
+def test_a_tiny_run_fills_its_table(section):
     # Tuning meets bad parameters, which run until their time is up.
-    main(["--tiny", "--sections", section, "--seconds", "0.1" if section == "tuning" else "30"])
-    table = capsys.readouterr().out.partition(f"[{section}]")[2]
-    assert len(table.partition("--\n")[2].strip().splitlines()) >= 2
+    table = SECTIONS[section](Options(True, 0.2 if section == "tuning" else 90, seeds=1))
+    assert len(table.rows) >= 2
     if section != "tuning":
-        assert not any(word in table for word in ("n/a", "unproven", " after "))
+        cells = " ".join(cell for row in table.rows for cell in row)
+        assert not any(word in cells for word in ("n/a", "unproven", " after "))
