@@ -64,11 +64,8 @@ SECTIONS = {
     "tasks": tasks.SECTION,
     "checkout": speed.CHECKOUT,
     "sweep": sweep.SECTION,
-    "small": scaling.SMALL,
-    "rows": scaling.ROWS,
     "threads": scaling.THREADS,
     "memory": scaling.MEMORY,
-    "neighbours": scaling.NEIGHBOURING,
     "large": _whole_tables(_large, "dask", "traffic", "memory-map"),
     **{
         f"oracle-{name}": _whole_tables(partial(_oracle, name), f"oracle-{name}")
@@ -130,7 +127,7 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
     groups = (GROUPS[name].jobs if name in GROUPS else [name] for name in options.workloads or ())
     options.workloads = [pattern for group in groups for pattern in group]
     seeds = range(options.seed, options.seed + options.pipelines)
-    known = [*JOBS, *tasks.TASKS, *scaling.IRIS, *map(name_of, seeds)]
+    known = [*JOBS, *tasks.TASKS, *map(name_of, seeds)]
     for pattern in options.workloads:
         if not fnmatch.filter(known, pattern):
             parser.error(f"{pattern!r} matches no pipeline, nor {', '.join([*JOBS, *tasks.TASKS])}")
@@ -165,6 +162,7 @@ def main(arguments: list[str]) -> int:
             records[name] = record
             if results:
                 results.add(section, name, record, hardware)
+                results.write_tables(SECTIONS)
         for table in SECTIONS[section].tabulate(records):
             if table.is_measured:
                 print(f"\n{table.as_text()}", flush=True)
@@ -172,7 +170,7 @@ def main(arguments: list[str]) -> int:
         from .plot import draw_convergence  # only this section needs matplotlib
 
         draw_convergence(runner, options.output / "convergence.png")
-    if results:
+    if "tables" in options.sections:
         results.write_tables(SECTIONS)
     if runner.faults:
         print("\nskminmax gave no proven answer on:", *runner.faults, sep="\n  ")

@@ -47,12 +47,24 @@ def _kernel_svm(hard: bool) -> Job:
 
 
 GROUPS = {
-    "few": Group(
-        "Default fits, on data where few rows decide the answer, or the columns outnumber them.",
+    "real": Group(
+        "MinimumEnclosingBall() on ball-fashion, and HardMarginSVM() on the others. The job "
+        "verdict/ asks only whether a plane separates the classes.",
         {
             "ball-fashion": Job("ball", DENSE),
             "svm-fashion-easy": Job("svm", (*HARD_LINEAR, "SVC", *DENSE)),
             "svm-fashion-thin": Job("svm", (*DENSE, "SVC", *HARD_LINEAR)),
+            "iris": Job("svm", ("SVC",)),
+            "reviews-5000": Job("svm", ("LinearSVC",)),
+            "late-flights": OVERLAP,
+            "shirts": OVERLAP,
+            "svm-fashion-overlap": OVERLAP,
+            "verdict/svm-fashion-overlap": Job("witness", ()),
+        },
+    ),
+    "few": Group(
+        "Default fits: the enclosing ball, the hard margin, minimax regression and matrix games.",
+        {
             "ball-3d": Job("ball", DENSE),
             "ball-gauss": Job("ball", DENSE),
             "ball-embed": Job("ball", DENSE),
@@ -81,15 +93,9 @@ GROUPS = {
         },
     ),
     "overlap": Group(
-        "HardMarginSVM() where the classes overlap or, in the reviews, nearly do. LinearSVC() "
-        "gives neither a verdict nor a proof, and solves a neighbouring problem: its error is "
-        "that in our objective. verdict/ stops at the witness, and joint/ has 30 classes.",
+        "HardMarginSVM() on labels with noise. The job joint/ has 30 classes and "
+        'multi_class="joint".',
         {
-            "late-flights": OVERLAP,
-            "shirts": OVERLAP,
-            "svm-fashion-overlap": OVERLAP,
-            "verdict/svm-fashion-overlap": Job("witness", ()),
-            "reviews-5000": Job("svm", ("LinearSVC",)),
             "noisy-text": OVERLAP,
             "noisy-text-large": OVERLAP,
             "noisy-tall": OVERLAP,
@@ -156,3 +162,5 @@ GROUPS = {
     ),
 }
 JOBS = {name: job for group in GROUPS.values() for name, job in group.jobs.items()}
+# The hard problems that the working set solves, in a few passes unless the columns are many.
+WORKING_SET_JOBS = ["ball-fashion", "svm-fashion-easy", "svm-fashion-thin", *GROUPS["few"].jobs]

@@ -8,7 +8,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from .contest import PROOF_TOLERANCE
 from .datasets import Unavailable
-from .jobs import GROUPS, JOBS
+from .jobs import JOBS, WORKING_SET_JOBS
 from .runner import Case, Runner
 
 FLOOR = 1e-16  # smaller gaps, and zero, are drawn here
@@ -39,7 +39,7 @@ def draw_convergence(runner: Runner, path: Path) -> None:
     scales = {"xscale": "log", "yscale": "log", "ylim": (FLOOR / 10, 100)}
     panels = figure.subplots(2, 2, sharex=True, sharey=True, subplot_kw=scales)
     for axes, (problem, title) in zip(panels.flat, TITLES.items(), strict=True):
-        for name in runner.chosen(GROUPS["few"].jobs):
+        for name in runner.chosen(WORKING_SET_JOBS):
             if JOBS[name].problem == problem and (curve := _curve(runner, name)):
                 axes.plot(*curve, marker="o", markersize=3, label=name)
         if axes.lines:

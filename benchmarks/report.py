@@ -46,7 +46,7 @@ def describe(outcome: Outcome) -> str:
     if run.failure is not None:
         return "not installed" if run.failure.endswith("is not installed") else "failed"
     if run.timed_out:
-        return f"more than {duration(run.seconds)}"
+        return f"over {duration(run.seconds)}"
     if not outcome.right:
         fault = "unproven with gap" if outcome.tolerance == PROOF_TOLERANCE else "off by"
         return f"{duration(run.seconds)}, {fault} {outcome.error:.1e}"

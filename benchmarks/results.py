@@ -44,10 +44,11 @@ class Results:
         draft.replace(self._path)
 
     def write_tables(self, sections: dict[str, Section]) -> None:
-        """Write a reStructuredText file for each table, and one that names the machines."""
+        """Write a reStructuredText file for each measured table, and one for the machines."""
         for name, section in sections.items():
             for table in section.tabulate(self.sections.get(name, {})):
-                self._write(table.name, table.as_rst() if table.is_measured else "Not measured.\n")
+                if table.is_measured:
+                    self._write(table.name, table.as_rst())
         records = (record for stored in self.sections.values() for record in stored.values())
         machines = "; and on ".join(dict.fromkeys(record["machine"] for record in records))
         self._write(

@@ -23,12 +23,10 @@ from .workloads import load
 
 @dataclass(frozen=True)
 class Case:
-    """A job on its workload in some shape and type. `seed` is added to the runner's."""
+    """A job on its workload, with a factor on the rows and in some type."""
 
     name: str
-    seed: int = 0
     rows: float = 1
-    columns: float = 1
     dtype: str = "float64"
     threads: int | None = None
     checkout: Path | None = None
@@ -57,14 +55,14 @@ class Runner:
     timing: Timing = field(default_factory=Timing)
     patterns: list[str] = field(default_factory=list)
     peers: str = "all"
-    peer_limit: float = 60.0
+    peer_limit: float = 30.0
     cutoff: float = np.inf
     seed: int = 0
     tiny: bool = False
     against: Path | None = None
     inputs: Path | None = None
     pipelines: int = 300
-    gigabytes: float = 30.0
+    gigabytes: float = 8.0
     faults: list[str] = field(default_factory=list)
     _measured: dict[Case, Measurement] = field(default_factory=dict)
 
@@ -114,13 +112,13 @@ class Runner:
     @contextmanager
     def input_of(self, case: Case) -> Iterator[tuple[Any, Path]]:
         """The data of a case, and a file that holds it."""
-        workload, seed = workload_of(case.name), self.seed + case.seed
-        is_usual = (case.rows, case.columns, case.dtype, self.tiny) == (1, 1, "float64", False)
+        workload, seed = workload_of(case.name), self.seed
+        is_usual = (case.rows, case.dtype, self.tiny) == (1, "float64", False)
         kept = self.inputs / f"{workload}-{seed}.joblib" if self.inputs and is_usual else None
         if kept is not None and kept.exists():
             yield joblib.load(kept), kept
             return
-        data = load(workload, seed, rows=case.rows, columns=case.columns, tiny=self.tiny)
+        data = load(workload, seed, rows=case.rows, tiny=self.tiny)
         if case.dtype != "float64":
             X = first_array(data).astype(case.dtype)
             data = (X, data[1]) if isinstance(data, tuple) else X

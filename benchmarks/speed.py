@@ -7,13 +7,17 @@ from statistics import geometric_mean
 
 from .contest import Contest, Outcome
 from .datasets import Unavailable
-from .jobs import GROUPS, JOBS
+from .jobs import GROUPS, JOBS, WORKING_SET_JOBS
 from .report import BLANK, Table, describe, dimensions, factor, megabytes, rounded
 from .results import Record, Records, Section
 from .runner import Case, Runner
 
 RIVAL_HEADER = ["Fastest peer", "Its time", "Ratio"]
-IN_BOTH_CHECKOUTS = [*GROUPS["few"].jobs, "svm-fashion-overlap", "soft-ball/strays", "distances"]
+IN_BOTH_CHECKOUTS = [
+    *WORKING_SET_JOBS,
+    *("iris", "svm-fashion-overlap", "verdict/svm-fashion-overlap", "soft-ball/strays"),
+    *GROUPS["smooth"].jobs,
+]
 
 
 @contextmanager
@@ -38,7 +42,7 @@ def rival_cells(contest: Contest) -> list[str]:
         return [BLANK] * 3
     rival = contest.peers[contest.rival]
     ratio = factor(rival.run.seconds / contest.ours.run.seconds)
-    ratio = f"more than {ratio}" if rival.run.timed_out else ratio
+    ratio = f"over {ratio}" if rival.run.timed_out else ratio
     return [contest.rival, describe(rival), ratio if contest.ours.right else BLANK]
 
 
@@ -76,8 +80,7 @@ def _tabulate_speed(records: Records) -> list[Table]:
     )
     peers = Table(
         "peers",
-        "Each peer that was run, with its time and its peak memory above the input. The number "
-        "after a hard LinearSVC, which has C=1e6, is its intercept scaling.",
+        "Each peer that was run, with its time and its peak memory above the input.",
         ["Job", "Peer", "Result"],
     )
     tables = []
@@ -103,11 +106,11 @@ def _measure_checkout(runner: Runner) -> Iterator[tuple[str, Record]]:
 
 def _tabulate_checkout(records: Records) -> list[Table]:
     note = "Another checkout's time over that of this one, and the peak memory of each."
-    ratios = [records[name]["ratio"] for name in GROUPS["few"].jobs if name in records]
+    ratios = [records[name]["ratio"] for name in WORKING_SET_JOBS if name in records]
     if ratios and all(ratios):
         note += f" The geometric mean of the first {len(ratios)} is {geometric_mean(ratios):.2f}."
     header = ["Job", "Other", "This one", "Ratio", "Other's memory", "This one's"]
-    rows = [[name, *records[name]["cells"]] for name in JOBS if name in records]
+    rows = [[name, *records[name]["cells"]] for name in records]
     return [Table("checkout", note, header, rows)]
 
 

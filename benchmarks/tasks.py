@@ -1,6 +1,6 @@
 """Work that is not one default fit: warm starts, a loose eps, prediction and many classes.
 
-Each task is set beside another way to do it. Our calls raise unless they report convergence.
+Most are set beside another way to do them. Our calls raise unless they report convergence.
 """
 
 import copy
@@ -24,6 +24,8 @@ from .scaling import by_name
 from .speed import rival_cells
 
 PREDICTED_ROWS = 2_000
+LOOSE = 0.99  # an eps that asks for little more than a plane that separates
+SMALL_CACHE = 200  # megabytes, as in SVC by default
 
 
 def _fit(model: Any, data: Any) -> Any:
@@ -52,6 +54,12 @@ def _refit(prepared: Any) -> bool:
     return bool(_fit(copy.deepcopy(prepared[0]), prepared[1]))
 
 
+def _any_plane(data: Any) -> bool:
+    if _fit(skminmax.HardMarginSVM(eps=LOOSE), data).score(*data) < 1:
+        raise RuntimeError("the plane does not separate the classes")
+    return True
+
+
 def _game(eps: Any, A: np.ndarray) -> bool:
     return _succeeded(skminmax.solve_game(A, eps=eps))
 
@@ -60,12 +68,17 @@ def _relative(data: Any) -> bool:
     return _succeeded(ours.flows(data, relative=True))
 
 
-def _kernel_model(data: Any, **options: Any) -> Any:
-    return _fit(skminmax.SoftMarginSVM(kernel="rbf", **options), data)
+def _kernel_model(data: Any) -> Any:
+    return _fit(skminmax.SoftMarginSVM(kernel="rbf"), data)
 
 
-def _kernel_fit(data: Any, **options: Any) -> bool:
-    return bool(_kernel_model(data, **options))
+def _kernel_fit(data: Any) -> bool:
+    return bool(_kernel_model(data))
+
+
+def _small_cache(kind: type, data: Any, **options: Any) -> bool:
+    model = kind(kernel="rbf", cache_size=SMALL_CACHE, **options)
+    return bool(_fit(model, data if isinstance(data, tuple) else [data]))
 
 
 def _our_predictor(data: Any) -> Any:
@@ -91,8 +104,12 @@ def _peer(name: str, problem: str, **options: Any) -> Prepared:
 class Task:
     what: str
     ours: Callable[[Any], Any] | Prepared
-    beside: str
-    other: Callable[[Any], Any] | Prepared
+    beside: str | None = None
+    other: Callable[[Any], Any] | Prepared | None = None
+
+
+def _with_small_cache(kind: type, **options: Any) -> Task:
+    return Task(f"cache_size={SMALL_CACHE}", partial(_small_cache, kind, **options))
 
 
 TASKS = {
@@ -105,6 +122,7 @@ TASKS = {
     "loose/game-square": Task(
         "eps=0.01", partial(_game, 0.01), "the default eps", partial(_game, "auto")
     ),
+    "loose/reviews-5000": Task(f"eps={LOOSE}", _any_plane, "LinearSVC", _peer("LinearSVC", "svm")),
     "relative/network": Task(
         "relative=True", _relative, "HiGHS, not relative", _peer("HiGHS simplex", "network")
     ),
@@ -114,18 +132,17 @@ TASKS = {
         "SVC",
         Prepared(_svc_predictor, _predict),
     ),
-    "small-cache/shirts": Task(
-        "RBF, cache_size=200",
-        partial(_kernel_fit, cache_size=200),
-        "the default cache",
-        _kernel_fit,
-    ),
     "classes/fashion": Task(
         "RBF, ten classes",
         _kernel_fit,
         "Intel's SVC",
         _peer("Intel's SVC", "kernel-svm", hard=False),
     ),
+    "cache/rbf-hard/shirts": _with_small_cache(skminmax.HardMarginSVM),
+    "cache/rbf-hard/svm-fashion-thin": _with_small_cache(skminmax.HardMarginSVM),
+    "cache/rbf-hinge/shirts": _with_small_cache(skminmax.SoftMarginSVM),
+    "cache/rbf-hinge/late-flights-8th": _with_small_cache(skminmax.SoftMarginSVM),
+    "cache/rbf-ball/tops": _with_small_cache(skminmax.MinimumEnclosingBall, contamination=0.05),
 }
 
 
@@ -140,11 +157,14 @@ def _lines(runner: Runner, name: str) -> Iterator[list[str]]:
         line = log(name, "skminmax", contest.ours)
         if not contest.ours.right:
             runner.faults.append(line)
+        cost = [describe(contest.ours), megabytes(contest.ours.run.memory)]
+        if task.other is None:
+            yield [task.what, *cost, *rival_cells(contest)]
+            return
         limit = runner.peer_limit if isinstance(task.other, Prepared) else runner.timing.timeout
         other = _finished(measure(task.other, path, replace(runner.timing, timeout=limit)))
         log(name, task.beside, other)
     contest.peers[task.beside] = other
-    cost = [describe(contest.ours), megabytes(contest.ours.run.memory)]
     yield [task.what, *cost, task.beside, describe(other), rival_cells(contest)[-1]]
 
 

@@ -17,7 +17,7 @@ from sklearn.datasets import make_classification
 from sklearn.preprocessing import OneHotEncoder, SplineTransformer
 
 from . import smooth
-from .datasets import PIXELS, Labelled, Unavailable, fashion, flights, reviews
+from .datasets import PIXELS, Labelled, Unavailable, fashion, flights, iris, reviews
 
 __all__ = ["WORKLOADS", "Unavailable", "load"]
 
@@ -222,6 +222,7 @@ WORKLOADS = {
     "svm-fashion-overlap": _garments(1, 3, tiny=(400, 5)),
     "shirts": _garments(0, 6, tiny=(200, 12)),
     "fashion": _garments(*range(10), tiny=(200, 30)),
+    "iris": Workload(iris, (100, 4), (100, 4)),
     "svm-text": Workload(documents, (20_000, 100_000), (60, 300)),
     "reviews-5000": Workload(reviews, (25_000, 5_000), (60, 300)),
     "noisy-text": Workload(_noisy_documents, (20_000, 5_000), (400, 30)),

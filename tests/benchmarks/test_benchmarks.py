@@ -45,9 +45,9 @@ multiprocessing.set_forkserver_preload([*PRELOADED, "pytest"])
 
 
 def test_command_runs_the_sections_and_stores_their_tables(tmp_path, capsys):
-    sections = ["speed", "tasks", "small", "rows", "threads", "memory", "neighbours", "sweep"]
+    sections = ["speed", "tasks", "threads", "memory", "sweep"]
     plots = ["plot"] if find_spec("matplotlib") else []
-    names = ["reg-tall", "loose/*", "iris-0-1", "hinge/splines/2"]
+    names = ["reg-tall", "loose/game-*", "hinge/splines/2"]
     options = ["--tiny", "--repeats", "0", "--peers", "first", "-o", str(tmp_path), "-w"]
     status = main([*sections, *plots, *options, *names])
     shown = capsys.readouterr().out
@@ -56,9 +56,10 @@ def test_command_runs_the_sections_and_stores_their_tables(tmp_path, capsys):
     def stored(table):
         return (tmp_path / f"{table}.rst").read_text(encoding="utf-8")
 
-    for table in ("few", "cost", "peers", "rows", "threads", "neighbours", "memory"):
+    for table in ("few", "cost", "peers", "threads", "memory"):
         assert "\nreg-tall " in stored(table) and f"[{table}]" in shown
-    assert "eps=0.01" in stored("tasks") and "iris-0-1" in stored("small")
+    assert "eps=0.01" in stored("tasks")
+    assert not (tmp_path / "kernels.rst").exists()
     assert "Of 1 pipelines, 1 were proven" in stored("sweep")
     assert not plots or (tmp_path / "convergence.png").read_bytes().startswith(b"\x89PNG")
 
@@ -254,7 +255,7 @@ def test_wrong_answers_failures_and_time_outs_are_flagged():
     assert shown["misshapen"] == shown["raising"] == shown["dying"] == "failed"
     assert contest.peers["raising"].run.failure == "MemoryError: no room"
     assert "exit code 3" in contest.peers["dying"].run.failure
-    assert shown["asleep"].startswith("more than")
+    assert shown["asleep"].startswith("over")
     assert contest.peers["asleep"].run.seconds < ONCE.timeout
     assert shown["absent"] == "not installed"
     assert contest.fastest == "centred"
@@ -279,7 +280,7 @@ def test_ratio_is_to_the_fastest_right_peer():
     del contest.peers["slow"], contest.peers["fast"]
     assert rival_cells(contest) == ["wrong", "200 ms, off by 1.0e-02", "2.0×"]
     contest.add("stopped", Outcome(Run(5, timed_out=True)))
-    assert rival_cells(contest) == ["stopped", "more than 5.0 s", "more than 50×"]
+    assert rival_cells(contest) == ["stopped", "over 5.0 s", "over 50×"]
 
 
 def test_tables_are_restructured_text():
