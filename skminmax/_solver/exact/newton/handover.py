@@ -1,7 +1,8 @@
 """When a working set should leave the verdict on separability to Newton's method.
 
 A working set pays while its support is small. One that has no separating plane yet, and whose
-support takes up much of the unknowns, is heading for pivots on as many rows as there are unknowns.
+support is large or takes up much of the unknowns, is heading for pivots on as many rows as there
+are unknowns.
 """
 
 import time
@@ -45,12 +46,12 @@ class Handover:
         rows, leads, support = self._rows, self._leads, report.n_support
         rivals = leads.n_classes - 1
         unknowns = (rows.n_features + 1) * rivals
-        if support < max(SMALL_SUPPORT, SUPPORT_SHARE * unknowns) or report.incumbent is None:
-            return False
         if rows.n_rows <= rows.n_features:
             return False  # so few rows are separable, unless some are dependent
         if support >= LARGE_SUPPORT:
             return True
+        if support < max(SMALL_SUPPORT, SUPPORT_SHARE * unknowns) or report.incumbent is None:
+            return False
         shortfalls = leads.shortfalls(leads.coordinates(report.incumbent.point), self._sample)
         return bool(np.mean(np.atleast_2d(shortfalls).max(axis=0) >= 1) > FEW_ERRORS)
 
