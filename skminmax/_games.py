@@ -7,9 +7,10 @@ from scipy.optimize import OptimizeResult
 
 from ._common.docstrings import with_shared_docs
 from ._common.inputs import as_matrix
-from ._common.parameters import check_choice, make_settings
+from ._common.parameters import check_choice, make_settings, with_sampling
 from ._common.results import optimize_result
 from ._solver import solve
+from ._solver.choice import favours_sampling
 from ._solver.data import Block, MemoryRows
 from ._solver.data.rounded import should_round
 from ._solver.data.sparsity import compressed
@@ -98,6 +99,8 @@ def solve_game(
     )
     kind = GAMES[check_choice("domain", domain, GAMES)]
     A = as_matrix(A, "A")
+    if oracle == "auto" and domain == "simplex" and favours_sampling(Block(A), settings):
+        settings = with_sampling(settings, random_state)
     block = Block(A if settings.stochastic else compressed(A))
     game = kind(MemoryRows(block), settings.stochastic and should_round(block, settings.sketch))
     result = solve(game, settings)

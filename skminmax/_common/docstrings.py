@@ -35,17 +35,18 @@ r : float in (0, 1] or "auto", default="auto"
     samples in a smaller ball.
 oracle : {"auto", "exact", "stochastic"}, default="auto"
     "exact" solves on a working set of rows. "stochastic" samples rows, and suits two digits.
-    "auto" takes the exact oracle.
+    "auto" takes the exact oracle, except for a large, dense game on the simplex with a loose `eps`.
 sketch : bool or "auto", default="auto"
-    Whether the stochastic oracle tracks the rows' values through sketches, wherever those are
-    narrower than a row, or through exact products. "auto" takes the cheaper.
+    Whether the stochastic oracle tracks the rows' values through sketches and a copy of dense
+    rows at one byte an entry, or through exact products. "auto" takes each where it is cheaper.
 max_iter : int, default=None
     A cap on the number of oracle calls for each problem that is solved.
 max_time : float, default=None
     A cap in seconds. At either cap the result is the best point so far, with true bounds, and
     there is a :class:`~sklearn.exceptions.ConvergenceWarning`.
 random_state : int, RandomState instance or None, default=None
-    Seeds the stochastic oracle. The exact oracle draws nothing.
+    Seeds the stochastic oracle. Where "auto" takes that, None stands for 0, so that results
+    repeat. The exact oracle draws nothing.
 verbose : int, default=0
     If positive, print the bounds, the gap and the time as they move.""",
     "shared_attributes": """\

@@ -4,6 +4,7 @@ import math
 import time
 import warnings
 from collections.abc import Collection
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -63,7 +64,7 @@ def make_settings(
 ) -> Settings:
     """Check the shared parameters, and start the clock."""
     auto, none = "'auto' or ", "None or "
-    # "auto" is exact, which needs no seed and is slower only on simplex games at a loose eps.
+    # "auto" is exact, unless the entry point goes on to `with_sampling`.
     stochastic = check_choice("oracle", oracle, ("auto", "exact", "stochastic")) == "stochastic"
     if polish := _is_auto(eps):
         eps = 0.05 if stochastic else 1e-6
@@ -81,7 +82,7 @@ def make_settings(
         sketch=None if _is_auto(sketch) else check_flag("sketch", sketch, "'auto', "),
         max_iter=None if max_iter is None else check_integer("max_iter", max_iter, 1, none),
         deadline=deadline,
-        seed=int(generator.randint(2**31 - 1)) if stochastic and generator else 0,
+        seed=_draw_seed(generator) if stochastic and generator else 0,
         polish=polish,
         observer=ProgressPrinter() if check_integer("verbose", verbose, 0) else None,
     )
@@ -97,6 +98,16 @@ def make_settings(
             stacklevel=stacklevel,
         )
     return settings
+
+
+def with_sampling(settings: Settings, random_state: Any) -> Settings:
+    """The settings once "auto" has chosen the stochastic oracle. None seeds it as 0 does."""
+    generator = check_random_state(0 if random_state is None else random_state)
+    return replace(settings, stochastic=True, seed=_draw_seed(generator))
+
+
+def _draw_seed(generator: np.random.RandomState) -> int:
+    return int(generator.randint(2**31 - 1))
 
 
 def _is_auto(value: Any) -> bool:

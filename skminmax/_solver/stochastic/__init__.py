@@ -1,7 +1,7 @@
 """The stochastic ball oracle of Carmon, Jambulapati, Jin and Sidford (SODA 2024).
 
 It minimises a maximum of linear or smooth functions to a few digits, from sampled rows. It runs
-when the caller asks for it, and for ``oracle="auto"`` where `choice` expects it to be faster.
+when the caller asks for it, and for ``oracle="auto"`` where `_solver.choice` favours it.
 Each module uses those after it:
 
 ================  ========================================================================

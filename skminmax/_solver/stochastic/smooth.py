@@ -24,7 +24,7 @@ SHORTEST_RUN = 2048  # functions, so that a run outweighs its call
 
 
 class SmoothFunctions(Functions):
-    """Proposals come from the linear model. Acceptance and steps use the functions themselves."""
+    """Proposals come from the linear model. Acceptance and steps use a batch's own tangents."""
 
     def __init__(self, form: SmoothForm, geometry: Geometry, stop: Callable[[], bool]) -> None:
         self._form, self._geometry, self._stop = form, geometry, stop
