@@ -24,9 +24,11 @@ MASS_SLACK = 1e-9  # the room that they need for that
 # A step that the band may not bound is damped by this share of the hinges' average curvature.
 DAMPING, DAMPING_FACTOR = 0.03, 30.0
 LEAST_DAMPING, MOST_DAMPING = 1e-12, 1e6
+MENDED = 0.7  # the share of an overshoot that the next step may leave; Newton's leaves a quarter
+SQP_FACTOR = 10.0  # on the damping of quadratic terms, which has to settle between two extremes
 SMALL_FACTOR = 400  # rows and columns
 ROUGHEST = 1e-3  # the accuracy of a solve, whatever `eps` is
-PATIENCE = {False: 4, True: 16}  # calls without strays in which the gap must halve; SQP needs more
+PATIENCE = {False: 4, True: 40}  # calls without strays in which the gap must halve; SQP needs more
 
 
 class Programs:
@@ -53,6 +55,8 @@ class Programs:
         self._is_linear = n_flat > 1
         needs_damping = search.terms.curved or (self._is_linear and not self._holds_all)
         self._damping = DAMPING * needs_damping
+        self._fallback = DAMPING  # the damping to take if an undamped step fails
+        self._refused = math.inf  # by how much the last step raised the value, if it was refused
         self._center, self._value = self.x, search.penalty(self.x) + self._found.loss
 
     def improve(self) -> bool:
@@ -77,12 +81,14 @@ class Programs:
         if found.strays:
             return True
         if terms.curved:
-            factor = 1 / DAMPING_FACTOR if self._center is x else DAMPING_FACTOR**2
-            self._damping = min(max(self._damping * factor, LEAST_DAMPING), MOST_DAMPING)
+            self._adapt_damping(value)
             return self._is_patient() and bounds.upper - bounds.lower > bounds.rounding
         if self._is_linear and self._damping == 0 and bounds.at_rounding_level:
             return False
-        self._damping, self._accuracy = 0.0, self._accuracy / 100
+        damping, self._damping, self._accuracy = self._damping, 0.0, self._accuracy / 100
+        if damping > 0 and self._fallback > LEAST_DAMPING:
+            self._fallback = min(self._fallback, damping) / DAMPING_FACTOR
+            return True
         # A long step loses digits, which a second solve from its end restores.
         is_final = is_exact and search.is_feasible(x) and bounds.at_rounding_level
         return not is_final and self._is_patient()
@@ -106,8 +112,23 @@ class Programs:
 
     def _retreat(self) -> bool:
         """Damp the next step more, after one that the band could not foresee."""
-        self._damping = min(max(DAMPING_FACTOR * self._damping, DAMPING), MOST_DAMPING)
+        self._damping = min(DAMPING_FACTOR * self._damping, MOST_DAMPING) or self._fallback
         return (self._damping < MOST_DAMPING and not self._holds_all) or self._is_patient()
+
+    def _adapt_damping(self, value: float) -> None:
+        """Damp less after a step that was taken, and more if a refused one was not mended.
+
+        A tangent at a small residual does not see the kink, so a step may overshoot it. The next
+        tangents do, and they bring the term back as Newton's method finds a square root.
+        """
+        if self._center is self.x:
+            self._damping = max(self._damping / SQP_FACTOR, LEAST_DAMPING)
+            self._refused = math.inf
+        elif value - self._value < MENDED * self._refused:
+            self._refused = value - self._value
+        else:
+            self._damping = min(self._damping * SQP_FACTOR, MOST_DAMPING)
+            self._refused = math.inf
 
     def _is_patient(self) -> bool:
         gap = self._search.bounds.upper - self._search.bounds.lower
@@ -171,8 +192,11 @@ class Programs:
         sums = self._found.sums + sum_terms(terms, x, members, values, weights, caps - weights)
         search.offer_weights(x, sums, self.band, weights / caps, self.multipliers)
         if terms.threshold:
-            level = quantile_of(values + multiply(slopes, step), caps, program.totals[0]).level
-            step = np.append(step, level)
+            if terms.curved:
+                values = terms.values(x + np.append(step, 0.0), members)
+            else:
+                values = values + multiply(slopes, step)
+            step = np.append(step, quantile_of(values, caps, program.totals[0]).level)
         return x + step, solution.exact and self._damping == 0
 
     def _program(self, slopes: Matrix, caps: Array) -> Program:

@@ -1,0 +1,140 @@
+"""`MaxLossRegressor(tail=...)` against other solvers, on every storage, and its parameters."""
+
+import dask.array as da
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import QuantileRegressor, Ridge
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from skminmax import MaxLossRegressor
+
+from ..capped import absolute_tail, squared_tail, tail_mean
+
+each_loss = pytest.mark.parametrize("loss", ["absolute_error", "squared_error"])
+REFERENCES = {"absolute_error": absolute_tail, "squared_error": squared_tail}
+
+
+def noisy(n, d=4):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((n, d))
+    return X, X @ np.linspace(-2, 2, d) + 1 + rng.standard_t(3, n)
+
+
+def objective(model):
+    return model.tail_loss_ + model.alpha / 2 * (model.coef_**2).sum()
+
+
+@parametrize_with_checks(
+    [MaxLossRegressor(tail=0.3), MaxLossRegressor(tail=0.3, loss="squared_error")]
+)
+def test_estimator_check(estimator, check):
+    check(estimator)
+
+
+@each_loss
+@pytest.mark.parametrize("alpha", [0.0, 0.5])
+def test_weights_and_scales_agree_with_a_general_solver(loss, alpha):
+    (X, y), rng = noisy(300), np.random.default_rng(1)
+    weights, scale = rng.uniform(0.1, 3, (2, len(y)))
+    model = MaxLossRegressor(loss=loss, tail=0.2, alpha=alpha).fit(X, y, weights, scale)
+    least = REFERENCES[loss](X, y, weights / weights.sum() / 0.2, alpha, scale=scale)
+    assert_allclose(objective(model), least, rtol=1e-7)
+
+
+def test_several_targets_share_the_tail_of_the_squared_error_alone():
+    X, y = noisy(120)
+    Y, caps = np.c_[y, 3 * y[::-1]], np.full(len(y), 1 / 12)
+    model = MaxLossRegressor(tail=0.1).fit(X, Y)
+    assert_allclose(model.tail_loss_, [absolute_tail(X, one, caps) for one in Y.T], rtol=1e-8)
+    model.set_params(loss="squared_error").fit(X, Y)
+    assert_allclose(model.tail_loss_, squared_tail(X, Y, caps), rtol=1e-7)
+
+
+def test_the_whole_tail_is_least_absolute_deviations_or_ridge():
+    X, y = noisy(301)
+    median = QuantileRegressor(alpha=0).fit(X, y)
+    assert_allclose(MaxLossRegressor(tail=1).fit(X, y).predict(X), median.predict(X), atol=1e-8)
+    model = MaxLossRegressor(loss="squared_error", tail=1, alpha=0.2).fit(X, y)
+    assert_allclose(model.predict(X), Ridge(0.1 * len(y)).fit(X, y).predict(X), atol=1e-8)
+
+
+@each_loss
+def test_a_tail_of_less_than_a_row_is_the_maximum(loss):
+    X, y = noisy(500)
+    model, worst = (MaxLossRegressor(loss=loss, tail=tail).fit(X, y) for tail in (1e-3, 0))
+    assert_allclose([model.tail_loss_, model.threshold_, model.max_loss_], worst.max_loss_)
+
+
+@each_loss
+@pytest.mark.parametrize("bounds", [None, (-1, 1)])
+def test_every_storage_gives_the_same_fit(loss, bounds, tmp_path):
+    X, y = noisy(4000)
+    weights = np.random.default_rng(1).integers(3, size=len(y)) * 1.0
+    np.save(tmp_path / "X.npy", X)
+    model = MaxLossRegressor(loss=loss, tail=0.1, bounds=bounds).fit(X, y, weights)
+    lazy = [da.from_array(part, chunks=1500) for part in (X, y, weights)]
+    mapped = np.load(tmp_path / "X.npy", mmap_mode="r")
+    for data in lazy, (sp.csr_array(X), y, weights), (mapped, y, weights):
+        other = clone(model).fit(*data)
+        assert_allclose(other.coef_, model.coef_, atol=1e-6)
+        assert_allclose(other.tail_loss_, model.tail_loss_, rtol=1e-9)
+        assert np.array_equal(other.support_, model.support_)
+
+
+@each_loss
+def test_the_units_and_origins_of_columns_do_not_matter(loss):
+    X, y = noisy(3000)
+    model = MaxLossRegressor(loss=loss, tail=0.05)
+    raw = clone(model).fit(X * [1e-9, 1, 1e4, 1e12] + [0, 2026, 1.8e9, 0], y)
+    assert raw.gap_ <= 1e-6
+    assert_allclose(raw.tail_loss_, model.fit(X, y).tail_loss_, rtol=1e-8)
+
+
+@each_loss
+@pytest.mark.parametrize("tail", [0.05, 0.5, 1])
+def test_very_many_tied_rows_count_as_weights(loss, tail):
+    rng = np.random.default_rng(2)
+    X = rng.integers(2, size=(40_000, 3)) * 1.0
+    y = X @ [1, 2, 0] + rng.integers(-2, 3, len(X))
+    codes = (X @ [1, 2, 4] + 8 * y).astype(int)
+    _, first, counts = np.unique(codes, return_index=True, return_counts=True)
+    model = MaxLossRegressor(loss=loss, tail=tail).fit(X, y)
+    assert model.gap_ <= 1e-6
+    least = REFERENCES[loss](X[first], y[first], counts / len(y) / tail)
+    assert_allclose(model.tail_loss_, least, rtol=1e-6)
+
+
+@each_loss
+def test_a_fit_that_is_cut_short_reports_what_it_attains(loss):
+    X, y = noisy(5000)
+    with pytest.warns(ConvergenceWarning, match="max_iter"):
+        model = MaxLossRegressor(loss=loss, tail=0.1, max_iter=1).fit(X, y)
+    losses = np.abs(y - model.predict(X)) ** (1 + (loss == "squared_error"))
+    assert_allclose(model.tail_loss_, tail_mean(losses, np.full(len(y), 1 / 500)))
+    least = MaxLossRegressor(loss=loss, tail=0.1).fit(X, y).tail_loss_
+    assert model.tail_loss_ * (1 - model.gap_) <= least <= model.tail_loss_
+
+
+class Quartic:
+    def value(self, y, prediction):
+        return (y - prediction) ** 4
+
+    def derivative(self, y, prediction):
+        return 4 * (prediction - y) ** 3
+
+
+@pytest.mark.parametrize(
+    ("parameters", "message"),
+    [
+        *[({"tail": tail}, "tail must be") for tail in (-0.1, 5, np.nan, "5%", None)],
+        ({"loss": Quartic()}, "tail needs loss="),
+        ({"oracle": "stochastic"}, "oracle='exact'"),
+    ],
+)
+def test_bad_parameters(parameters, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        MaxLossRegressor(tail=0.1).set_params(**parameters).fit(*noisy(20))
