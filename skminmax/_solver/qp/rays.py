@@ -43,7 +43,10 @@ def farkas_ray(program: Program, solve: Callable[[Program], Solution]) -> Soluti
     least = solve(Program(slopes, offsets, groups, np.ones(1), None, None, 0.0, None, *bounds))
     if least.outcome is not Outcome.SOLVED or least.weights[-1] > 0.5:
         return None
-    if not violates(program, least.point):
+    # Near 0, a point can miss an equality by all of its terms. The weights must prove the conflict.
+    assert least.bound_weights is not None
+    terms = np.append(least.weights * offsets, -least.bound_weights * least.point)
+    if not (violates(program, least.point) and terms.sum() > CLEAR * np.abs(terms).sum()):
         return None
     weights = np.bincount(rows, least.weights[:-1] * factors, len(program.offsets))
     bound_weights = least.bound_weights if program.has_bounds else None
