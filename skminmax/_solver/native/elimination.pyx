@@ -14,6 +14,9 @@ from libc.stdint cimport int32_t, int64_t
 
 include "checks.pxi"
 
+# Each row of the dense part touches a new column, which the system has to map and to clear.
+cdef double FRESH_MEMORY = 16  # operations for each entry
+
 
 cdef class Elimination:
     """The pattern and the values of one factor. Call `count`, `reserve`, and then `factor`."""
@@ -99,7 +102,8 @@ cdef class Elimination:
                     self.diagonal[k], x[k] = sqrt(x[k]), 0
                 for j in range(self.head, k + 1):
                     tail[k - self.head, j - self.head], x[j] = x[j], 0
-                budget -= max(k - self.head, 0)
+                if k >= self.head:
+                    budget -= FRESH_MEMORY * tail.shape[0]
                 k += 1
         return k
 

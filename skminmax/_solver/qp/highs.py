@@ -4,8 +4,12 @@ Its dual simplex method (Q. Huangfu and J. Hall, Math. Program. Comput. 10, 2018
 to tolerances of its own. `polish` then takes that vertex to rounding level.
 """
 
-from concurrent.futures import ThreadPoolExecutor, wait
+import pickle
+import sys
+import time
 from contextlib import suppress
+from subprocess import DEVNULL, Popen
+from tempfile import TemporaryFile
 from typing import Any
 
 import numpy as np
@@ -19,10 +23,17 @@ from .program import Interrupt, Outcome, Program, Solution
 from .saddle import Saddle, Scaled
 from .work import Meter, product_work
 
-FIRST_SECONDS, GROWTH = 2.0, 4.0  # HiGHS cannot be stopped, so it runs for ever longer spans
+QUICK_SECONDS = 0.5  # about what it takes to start a process
+QUICK_ENTRIES = 10**6  # that HiGHS reads within that time, before it looks at its clock
 POLL_SECONDS = 0.05
 TOLERANCES = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
 OUT_OF_TIME = 1  # a status of `linprog`
+WORKER = """
+import pickle, sys
+sys.path[:] = pickle.load(sys.stdin.buffer)
+from scipy.optimize import linprog
+pickle.dump(linprog(**pickle.load(sys.stdin.buffer)), sys.stdout.buffer)
+"""
 
 
 def supports(program: Program) -> bool:
@@ -78,18 +89,30 @@ def _arguments(saddle: Saddle, is_equality: Array, x_unit: float, w_unit: float)
 
 
 def _run(arguments: dict[str, Any], interrupted: Interrupt) -> Any:
-    """The result of `linprog`, or None if interrupted. A span that is left runs out on its own."""
-    seconds, worker = FIRST_SECONDS, ThreadPoolExecutor(1)
-    try:
-        while not interrupted():
-            options = {"time_limit": seconds, **TOLERANCES}
-            job = worker.submit(linprog, **arguments, method="highs", options=options)
-            while not wait([job], POLL_SECONDS).done:
-                if interrupted():
-                    return None
-            if job.result().status != OUT_OF_TIME:
-                return job.result()
-            seconds *= GROWTH
+    """The result of `linprog`, or None if interrupted.
+
+    HiGHS cannot be stopped from outside. So what takes longer than a moment goes to a process of
+    its own, which can be ended.
+    """
+    arguments = {**arguments, "method": "highs", "options": TOLERANCES}
+    if interrupted():
         return None
-    finally:
-        worker.shutdown(wait=False)
+    if arguments["A_ub"].nnz + arguments["A_eq"].nnz <= QUICK_ENTRIES:
+        result = linprog(**{**arguments, "options": {**TOLERANCES, "time_limit": QUICK_SECONDS}})
+        if result.status != OUT_OF_TIME:
+            return result
+    if getattr(sys, "frozen", False) or not sys.executable:  # there is no interpreter to start
+        return None
+    with TemporaryFile() as question, TemporaryFile() as answer:
+        pickle.dump(sys.path, question)
+        pickle.dump(arguments, question)
+        question.seek(0)
+        command = [sys.executable, "-P", "-c", WORKER]
+        with Popen(command, stdin=question, stdout=answer, stderr=DEVNULL) as worker:
+            try:
+                while worker.poll() is None and not interrupted():
+                    time.sleep(POLL_SECONDS)
+            finally:
+                worker.kill()
+        answer.seek(0)
+        return pickle.load(answer) if worker.returncode == 0 else None

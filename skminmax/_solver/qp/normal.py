@@ -11,6 +11,7 @@ from scipy.linalg import get_blas_funcs
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..data.arrays import CACHED_ENTRIES, Array, Matrix, to_dense
+from ..data.polling import poll
 from ..native.elimination import Elimination
 from .cholesky import NARROWEST_PANEL, Cholesky
 from .program import Interrupt
@@ -116,8 +117,10 @@ class SparseNormal(Normal):
     def __init__(self, rows: Matrix, order: Array, rival: float) -> None:
         n = rows.shape[1]
         self._order = order
+        poll()
         by_columns = sp.csc_array(rows)[:, order]
         self._elimination = Elimination(by_columns.tocsr(), by_columns)
+        poll()
         # A factor with k entries takes at least k**2 / n operations.
         counts = self._elimination.count(int(min(MOST_COUNTED, math.sqrt(n * rival))))
         counts = np.zeros(0, dtype=np.int64) if counts is None else counts
@@ -140,6 +143,7 @@ class SparseNormal(Normal):
         ordering_work = 20 * CALL + 10 * SCATTERED * rows.nnz
         if plan.work - forming_work(lengths) < ordering_work:
             return plan
+        poll()
         banded = cls(rows, _band_order(rows), min(rival, plan.work))
         return min(plan, banded, key=lambda plan: plan.work)
 
@@ -174,6 +178,9 @@ class SparseNormal(Normal):
 
 def _band_order(rows: Matrix) -> Array:
     """Reverse Cuthill-McKee on the graph that joins rows to their columns, with the hubs last."""
+    lengths = np.diff(rows.indptr)
+    is_long = lengths > HUB * lengths.mean()
+    rows = rows[~is_long] if is_long.any() else rows  # SciPy's time is quadratic in their length
     m, n = rows.shape
     counts = np.bincount(rows.indices, minlength=n)
     is_hub = counts > HUB * counts.mean()

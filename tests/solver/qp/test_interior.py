@@ -13,6 +13,7 @@ from skminmax._solver.qp import (
     Program,
     cholesky,
     dispatch,
+    highs,
     interior_work,
     kkt,
     pivoting,
@@ -42,6 +43,15 @@ def test_highs_solves_every_kind_of_linear_programme():
     for seed in range(20):
         program, minimum = planted_program(np.random.default_rng(seed), curvature=0.0)
         assert_optimal(program, solve_by_highs(program, never), minimum, 1e-9)
+
+
+def test_a_long_run_of_highs_has_a_process_of_its_own_that_can_be_ended(monkeypatch):
+    program, minimum = planted_program(np.random.default_rng(0), curvature=0.0)
+    monkeypatch.setattr(highs, "QUICK_ENTRIES", -1)
+    assert_optimal(program, solve_by_highs(program, never), minimum, 1e-9)
+    monkeypatch.setattr(highs, "WORKER", "import time; time.sleep(3600)")
+    answers = iter([False, False, True])
+    assert solve_by_highs(program, lambda: next(answers)).outcome is Outcome.STOPPED
 
 
 @pytest.mark.parametrize("shape", [(500, 300), (300, 500)])
@@ -91,6 +101,17 @@ def test_a_contradiction_is_proven(curvature):
         assert np.delete(ray.weights, 2).min() >= 0 >= ray.bound_weights.max()
         assert_allclose(ray.weights @ slopes + ray.bound_weights, 0, atol=1e-13)
         assert ray.weights @ offsets - ray.bound_weights @ program.lower > 1e-4
+
+
+def test_equalities_that_pass_next_to_zero_are_no_contradiction():
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        rows, sides = rng.standard_normal((2, 3)), 1e-17 * rng.standard_normal(2)
+        slopes = np.r_[rows, -rows, rng.standard_normal((1, 2)) @ rows]
+        program = Program(slopes, np.r_[sides, -sides, 0], np.r_[[-1] * 4, 0], np.ones(1))
+        solution = from_afar(program, never)
+        assert solution.outcome is Outcome.SOLVED
+        assert_allclose(solution.point, 0, atol=1e-13)
 
 
 def test_a_direction_without_end_is_found():
