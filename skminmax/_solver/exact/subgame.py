@@ -24,6 +24,7 @@ PATIENCE = 40  # restarts in which the gap has to fall by a tenth
 ROUGH_GAP = 1e-5  # above this, steps in single precision do as well
 STEP_SHARE = 0.4  # of the interior-point method's work, that projected steps take before it
 SPARSE_STEPS = 2000  # an exact solve that costs fewer projected steps has little fill
+PLANNING_STEPS = 150  # cost about as much as it does to count the work of a sparse factor
 AFFORDABLE = 5e10  # work past eps="auto", to reach rounding level: some tenths of a second
 CHEAP_SHARE = 0.25  # of the work so far, that may be spent past a numeric eps
 FIRST_EXCESS, FEWEST = 6, 32  # strategies at first, for each of the opponent's, and besides
@@ -171,6 +172,15 @@ class Subgame(Model):
     def _estimate(self, program: Program) -> float:
         """The work of an exact solve, which is estimated anew once the size has changed."""
         size = math.prod(program.slopes.shape)
+        if (
+            sp.issparse(program.slopes)
+            and not self._estimated_size
+            and self._bounds.eps > ROUGH_GAP
+        ):
+            # The first steps may well reach a loose `eps`.
+            self._keeps_all = self._subproblem.restart < PLANNING_STEPS
+            if self._keeps_all:
+                return math.inf
         if not (self._out_of_memory or 0.8 * size < self._estimated_size < 1.25 * size):
             self._exact_work, self._estimated_size = interior_work(program), size
             # A sparse factor gains little from fewer strategies, and each one missed costs a solve.
