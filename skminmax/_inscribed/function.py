@@ -1,8 +1,7 @@
-"""The public function, and the search for the set's own affine hull."""
+"""The public function."""
 
 import math
 import warnings
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,21 +10,16 @@ from scipy.optimize import OptimizeResult
 from .._common.docstrings import with_shared_docs
 from .._common.parameters import check_flag, make_settings
 from .._common.results import optimize_result
-from .._solver import Result, Settings, Status, solve
+from .._solver import Result, Status
 from .._solver.constraints import listed
 from .._solver.data.arrays import Array
-from .._solver.problems.inscribed import InscribedBall
 from .._solver.problems.planes import Planes
 from .._solver.tolerances import EPSILON, ROUNDING_SLACK
+from .hull import solve_within_hull
 from .polyhedron import Polyhedron
 
-# In the proof that a set is flat, a row with this share of the largest weight is slack by no more
-# than rounding over the share. Lighter ones are left to the next proof.
-TIGHT_SHARE = 1e-4
-NOISE_RANGE = (
-    EPSILON**2.5,
-    ROUNDING_SLACK * EPSILON,
-)  # of a row that cancelled, beside the longest
+# The length of a row that cancelled, beside that of the longest.
+NOISE_RANGE = EPSILON**2.5, ROUNDING_SLACK * EPSILON
 
 
 @with_shared_docs
@@ -94,8 +88,9 @@ def inscribed_ball(
             rounding, and the right-hand sides to `upper_bound`, or for an empty set to less than
             0. Only those of equalities and of tight constraints can be negative. All are 0 if
             there is no such proof.
-        dimension : int
-            That of the affine set in which the ball lies. A single point has 0, and radius 0.
+        dimension : int or None
+            That of the affine set in which the ball lies. A single point has 0, and radius 0. If
+            time ran out before that set was known, this is None and `center` is NaN.
         tight_rows, tight_bounds : ndarray of int, or None unless `relative`
             The rows of `A` that hold with equality throughout the set, and the variables that
             stay at a bound.
@@ -109,7 +104,7 @@ def inscribed_ball(
         success : bool
             Whether `gap` is at most `eps`, or is as small as float64 allows and at most 1e-3.
         message : str
-            Why the solver stopped.
+            Why the solver stopped. For an empty set, it names the constraints that conflict.
         oracle : {"exact", "stochastic"}
             The oracle that ran.
         nit : int
@@ -143,9 +138,10 @@ def inscribed_ball(
     )
     check_flag("relative", relative)
     polyhedron = Polyhedron.read(A, b, A_eq, b_eq, bounds)
-    result, planes, tight = _solve_within_hull(polyhedron, settings, relative)
+    result, planes, tight = solve_within_hull(polyhedron, settings, relative)
     proven = result.bounds
-    _warn_of_noise(planes, proven.certificate.ids)
+    if planes is not None:
+        _warn_of_noise(planes, proven.certificate.ids)
     lower = min(proven.lower, proven.upper)  # rounding can make them cross
     if proven.upper < -proven.rounding and not proven.is_zero:
         status, radius = "empty", math.nan
@@ -157,44 +153,26 @@ def inscribed_ball(
     center = proven.best.point
     if radius >= 0:  # then only rounding is clipped
         center = np.clip(center, polyhedron.lower, polyhedron.upper)
-    return optimize_result(
+    multipliers = _multipliers(polyhedron, result, tight)
+    if planes is not None:
+        tight = np.union1d(tight, planes.tight)
+    answer = optimize_result(
         "inscribed_ball",
         result,
         settings,
         status=status,
         center=center,
         radius=radius,
-        **_multipliers(polyhedron, result, tight),
-        dimension=planes.dimension,
-        **_tight_constraints(polyhedron, np.union1d(tight, planes.tight) if relative else None),
+        **multipliers,
+        dimension=None if planes is None else planes.dimension,
+        **_tight_constraints(polyhedron, tight if relative else None),
         direction=proven.best.details.get("direction"),
         lower_bound=lower,
         upper_bound=proven.upper,
     )
-
-
-def _solve_within_hull(
-    polyhedron: Polyhedron, settings: Settings, relative: bool
-) -> tuple[Result, Planes, Array]:
-    """The result, the planes that it is of, and the rows that were turned into equalities.
-
-    Weights that prove a radius of 0 add their rows up to ``0 <= 0``, so none of those is ever
-    slack. This is facial reduction, and each round lowers the dimension.
-    """
-    tight = np.zeros(0, dtype=np.int64)
-    planes = polyhedron.planes(tight, None)
-    result = solve(InscribedBall(planes), settings)
-    while relative and result.bounds.is_zero and planes.dimension:
-        left = None if settings.max_iter is None else settings.max_iter - result.calls
-        if left == 0:
-            return replace(result, status=Status.MAX_ITER), planes, tight
-        certificate = result.bounds.certificate
-        shares = certificate.weights * planes.lengths[certificate.ids]
-        tight = np.append(tight, certificate.ids[shares >= TIGHT_SHARE * shares.max()])
-        planes = polyhedron.planes(tight, result.bounds.best.point)
-        later = solve(InscribedBall(planes), replace(settings, max_iter=left))
-        result = replace(result.followed_by(later), passes=result.passes + later.passes)
-    return result, planes, tight
+    if status == "empty":
+        answer.message += _describe_conflict(**multipliers)
+    return answer
 
 
 def _multipliers(polyhedron: Polyhedron, result: Result, tight: Array) -> dict[str, Array]:
@@ -213,6 +191,22 @@ def _tight_constraints(polyhedron: Polyhedron, tight: Array | None) -> dict[str,
     is_row = tight < polyhedron.n_rows
     variables = polyhedron.variables[tight[~is_row] - polyhedron.n_rows]
     return {"tight_rows": tight[is_row], "tight_bounds": np.union1d(variables, polyhedron.fixed)}
+
+
+def _describe_conflict(weights: Array, equality_weights: Array, bound_weights: Array) -> str:
+    kinds = (
+        ("row{} {} of A", weights),
+        ("row{} {} of A_eq", equality_weights),
+        ("the lower bound{0} of variable{0} {1}", bound_weights[:, 0]),
+        ("the upper bound{0} of variable{0} {1}", bound_weights[:, 1]),
+    )
+    # A sum of redundant equalities leaves weights of the size of rounding on unrelated ones.
+    noise = ROUNDING_SLACK * EPSILON * np.abs(equality_weights).max(initial=0.0)
+    used = [
+        (text, np.flatnonzero(np.abs(w) > noise * (w is equality_weights))) for text, w in kinds
+    ]
+    parts = [text.format("s" * (len(at) > 1), listed(at)) for text, at in used if len(at)]
+    return f" No point satisfies {', together with '.join(parts)}."
 
 
 def _warn_of_noise(planes: Planes, deciding: Array) -> None:

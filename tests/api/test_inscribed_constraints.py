@@ -8,6 +8,9 @@ from scipy.optimize import Bounds
 from sklearn.exceptions import ConvergenceWarning
 
 from skminmax import inscribed_ball
+from skminmax._inscribed.polyhedron import Polyhedron
+from skminmax._solver import budget
+from skminmax._solver.data import independent
 
 from ..properties.test_equalities import (
     as_rows,
@@ -56,6 +59,48 @@ def test_equalities_that_conflict_are_named_by_their_weights():
     assert result.status == "empty"
     assert_allclose(result.equality_weights / result.equality_weights[0], [1, 0, -0.5], atol=1e-15)
     assert result.equality_weights @ b_eq < 0
+    assert result.message.endswith("No point satisfies rows 0, 2 of A_eq.")
+
+
+def test_the_message_names_each_kind_of_constraint_in_a_conflict():
+    A, bounds = [[0, 0, 0, 1], [1, 1, 0, 0]], [(0, 9), (0, 9), (0, 1), (0, 9)]
+    result = inscribed_ball(A, [5, 1], A_eq=[[0, 1, 1, 0]], b_eq=[3], bounds=bounds)
+    assert result.message.endswith(
+        "No point satisfies row 1 of A, together with row 0 of A_eq, together with the lower bound "
+        "of variable 0, together with the upper bound of variable 2."
+    )
+
+
+def test_very_many_redundant_equalities_need_no_square_matrix():
+    rng = np.random.default_rng(0)
+    A_eq = rng.integers(-3, 4, (100_000, 2)) @ [[1, 1, 1, 0], [0, 0, 0, 1]]
+    result = inscribed_ball(A_eq=A_eq, b_eq=A_eq @ [1, 0, 0, 2], bounds=(0, None))
+    assert (result.dimension, result.radius) == (2, pytest.approx(6**-0.5))
+
+
+@pytest.mark.parametrize("form", [sp.csr_array, sp.csr_array.toarray])
+def test_equalities_are_factored_in_panels(form, monkeypatch):
+    monkeypatch.setattr(independent, "PANEL", 16)
+    monkeypatch.setattr(independent, "PRODUCTS_PER_POLL", 1)
+    model = network(np.random.default_rng(0), 120, 200)
+    check_relative({**model, "A_eq": form(model["A_eq"])})
+
+
+@pytest.mark.parametrize("last_round", [1, 2])
+def test_time_may_run_out_while_equalities_are_factored(last_round, monkeypatch):
+    rounds, planes = [], Polyhedron.planes
+    monkeypatch.setattr(Polyhedron, "planes", lambda *given: rounds.append(1) or planes(*given))
+    monkeypatch.setattr(budget, "GRACE", 0)
+    monkeypatch.setattr(budget.time, "monotonic", lambda: 9.0 * (len(rounds) >= last_round))
+    with pytest.warns(ConvergenceWarning, match="max_time"):
+        model = network(np.random.default_rng(0), 120, 200)
+        result = inscribed_ball(**model, relative=True, max_time=1)
+    assert result.status == "undecided" and len(rounds) == last_round
+    if last_round == 1:
+        assert (result.lower_bound, result.upper_bound, result.dimension) == (-np.inf, np.inf, None)
+    else:
+        assert result.radius == 0
+        assert_allclose(model["A_eq"] @ result.center, model["b_eq"], atol=1e-9)
 
 
 @pytest.mark.parametrize("angle", [1e-2, 1e-5, 1e-9])

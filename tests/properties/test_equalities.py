@@ -1,14 +1,15 @@
-"""The inscribed ball under equalities and bounds: its certificate, and HiGHS on a null space."""
+"""The inscribed ball under equalities and bounds: its certificate, HiGHS and Clarabel."""
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import null_space
-from scipy.optimize import linprog
+from scipy.optimize import Bounds, LinearConstraint, linprog
 
 from skminmax import inscribed_ball
 
+from ..polyhedra import conic_minimum
 from ..references import dense
 
 ONCE_FAILED = []
@@ -43,6 +44,16 @@ def reference_radius(G, h, E, e):
     goal = np.eye(G.shape[1] + 1)[-1]
     radius = maximum(goal, np.c_[G, lengths], h, np.c_[E, 0 * e], e, (None, None))[0]
     return min(radius, 0.0) if dimension == 0 else radius
+
+
+def conic_radius(G, h, E, e):
+    """The same from Clarabel, if it is finite."""
+    lengths, d = lengths_within(G, E)[0], G.shape[1]
+    rows = LinearConstraint(
+        np.r_[np.c_[G, lengths], np.c_[E, 0 * e]], np.r_[np.full(len(h), -np.inf), e], np.r_[h, e]
+    )
+    free = Bounds(np.full(d + 1, -np.inf), np.inf)
+    return -conic_minimum(np.zeros((d + 1, d + 1)), -np.eye(d + 1)[-1], free, [rows])
 
 
 def reference_tight(G, h, E, e):
@@ -134,6 +145,9 @@ def check(seed):
     result = inscribed_ball(**model)
     assert_certified(model, result)
     assert_radius(result, reference_radius(*as_rows(model)))
+    if result.status == "optimal" and result.dimension:
+        # Clarabel's tolerances are absolute, and some bounds are 1000 away.
+        assert_allclose(result.radius, conic_radius(*as_rows(model)), rtol=1e-5, atol=1e-5)
     if result.status != "empty":
         check_relative(model)
 

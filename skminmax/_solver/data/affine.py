@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import qr, solve_triangular
-from scipy.linalg.lapack import dpotri, dpstrf
 
 from .arrays import (
     CACHED_ENTRIES,
@@ -20,6 +19,7 @@ from .arrays import (
     to_dense,
     unit_for,
 )
+from .independent import independent_rows, inverse_from_factor
 from .memory import require_memory
 from .polling import poll
 
@@ -58,17 +58,16 @@ class AffineSet:
 
     def __init__(self, rows: Matrix, sides: Array, anchor: Array) -> None:
         k, d = rows.shape
-        require_memory(3 * k**2, f"The Gram matrix of {k} equalities")
-        gram = to_dense(rows @ rows.T)
-        factor, order, rank, _ = dpstrf(gram, tol=CLEARLY_INDEPENDENT, lower=1)
-        chosen, others = order[:rank] - 1, order[rank:] - 1
-        inverse = np.tril(dpotri(factor[:rank, :rank], lower=1)[0]) if rank else np.zeros((0, 0))
-        self._inverse = inverse + np.tril(inverse, -1).T
+        require_memory(min(k, d) * (2 * min(k, d) + k + d), f"A factor of {k} equalities")
+        chosen, factor = independent_rows(rows, CLEARLY_INDEPENDENT)
+        others, rank = np.setdiff1d(np.arange(k), chosen), len(chosen)
+        self._inverse = inverse_from_factor(factor)
+        del factor
         self.basis, self._growth = rows[chosen], np.ones(rank)
         self._recipe = sp.csr_array((np.ones(rank), (np.arange(rank), chosen)), shape=(rank, k))
         self._extend(rows, others)
-        self._gram = self.basis @ self.basis.T
-        self._dual_basis = np.ascontiguousarray(self.basis.T @ self._inverse)
+        self._gram = _product(self.basis, self.basis.T)
+        self._dual_basis = _product(self.basis.T, self._inverse)
         self.levels = self._recipe @ sides
         self.dimension = d - len(self.levels)
         self.point = self.nearest(anchor)
@@ -166,6 +165,17 @@ class AffineSet:
                 weights[others[at[worst]]] += 1.0
                 return weights * np.sign(constants.excess[worst])
         return None
+
+
+def _product(left: Matrix, right: Matrix) -> Matrix:
+    """``left @ right``, a run of rows at a time. It is sparse if both are."""
+    if sp.issparse(right):
+        return left @ right
+    left = left.tocsr() if sp.issparse(left) else left
+    product = np.empty((left.shape[0], right.shape[1]))
+    for at in _runs(np.arange(len(product)), right.shape[1]):
+        product[at] = left[at] @ right
+    return product
 
 
 def _runs(positions: Array, width: int) -> Iterator[Array]:
