@@ -1,6 +1,6 @@
 from typing import Any
 
-from ..data.arrays import Array
+from numpy import ndarray as Array
 
 LARGEST_CODE: int
 LARGEST_VECTOR_CODE: int

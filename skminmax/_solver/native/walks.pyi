@@ -1,9 +1,9 @@
 from typing import Any
 
-from ..data.arrays import Array, Matrix
+from numpy import ndarray as Array
 
 class Tangents:
-    def __init__(self, matrix: Matrix, offsets: Array) -> None: ...
+    def __init__(self, matrix: Any, offsets: Array) -> None: ...
     @staticmethod
     def of_rounded(rows: Any, offsets: Array, squared_norms: Array) -> Tangents: ...
 
