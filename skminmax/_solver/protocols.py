@@ -262,6 +262,10 @@ class Capped(Problem):
         """Whether x meets `halfspaces`, up to rounding."""
         return True
 
+    def largest_weight(self, incumbent: Incumbent) -> float:
+        """A limit that no optimal dual weight reaches. It stands in for caps that are far above."""
+        return math.inf
+
     @abstractmethod
     def incumbent(self, x: Array, value: float, exposure: float) -> Incumbent:
         """The point x, at which a pass found this value of the function. See `band.Smoothed`."""

@@ -138,6 +138,24 @@ def list_weights(rows: Rows, terms: Terms, weights: Weights) -> tuple[Array, Arr
     return keys, values
 
 
+def weighted_terms(terms: Terms, weights: Weights, block: Block) -> tuple[Block, Array]:
+    """The terms of these rows that have a dual weight, and those weights."""
+    band, factors = weights.band, weights.factors
+    values = terms.values(band.anchor, block)
+    inside = np.abs(values) <= band.width
+    shares = _shares(values, band.width) if weights.listed is None else (values > 0) * 1.0
+    if weights.listed is not None and band.keys is not None:
+        here, positions = _locate(terms, band.keys, block)
+        shares[positions], inside[positions] = weights.listed[here], True
+    elif weights.listed is None:
+        inside &= values > -band.width
+    positions = np.flatnonzero((shares > 0) | inside)
+    part, shares = terms.select(block, positions), shares[positions]
+    shares = factors[terms.groups(part)] * shares + factors[-1] * (1 - shares)
+    used = np.flatnonzero(shares > 0)
+    return part.select(used), (terms.caps(part) * shares)[used]
+
+
 def sum_terms(
     terms: Terms, x: Array, part: Block, values: Array, weights: Array, room: Array | None = None
 ) -> Sums:
@@ -259,16 +277,5 @@ def _slopes_along(terms: Terms, band: Band, step: Array, lengths: Array, block: 
 
 
 def _list_weights(terms: Terms, weights: Weights, block: Block) -> list[tuple[Array, Array]]:
-    band, factors = weights.band, weights.factors
-    values = terms.values(band.anchor, block)
-    inside = np.abs(values) <= band.width
-    shares = _shares(values, band.width) if weights.listed is None else (values > 0) * 1.0
-    if weights.listed is not None and band.keys is not None:
-        here, positions = _locate(terms, band.keys, block)
-        shares[positions], inside[positions] = weights.listed[here], True
-    elif weights.listed is None:
-        inside &= values > -band.width
-    positions = np.flatnonzero((shares > 0) | inside)
-    part, shares = terms.select(block, positions), shares[positions]
-    shares = factors[terms.groups(part)] * shares + factors[-1] * (1 - shares)
-    return [(terms.keys(part)[shares > 0], (terms.caps(part) * shares)[shares > 0])]
+    part, values = weighted_terms(terms, weights, block)
+    return [(terms.keys(part), values)]

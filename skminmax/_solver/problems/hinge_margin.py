@@ -17,10 +17,13 @@ from ..data.tail import SLACK, find_quantile, weights_of
 from ..data.terms import Terms
 from ..protocols import Capped
 from ..tolerances import EPSILON, SUM_ROUNDING
+from .long_columns import limited_loss
 from .tail_mean import with_unit_weights
 
 COSTS = 1e-250, 1e250  # the range of C times the largest weight
 FAR_OFF = 1e6  # a column's offset over its extent, from which that is to blame for a gap
+BLURRED = 1e-10  # a bound with this share of rounding is worth a pass to find a better one
+NEARLY_SEPARATED = 1e-8  # hinges that sum to less are removed by scaling, at next to no cost
 CLEARANCE = 4.0  # roundings of a score, by which a plane can keep its rows outside the margin
 
 
@@ -124,7 +127,16 @@ class HingeMargin(Capped):
         blur = EPSILON * mass * norm(self._extents) / root / 4
         bound = max(mass - length * length / 2, -1e300 / self._cost) * self._cost
         rounding = (4 * SUM_ROUNDING * mass + blur * (length + blur)) * self._cost
+        if incumbent is not None and rounding > BLURRED * mass * self._cost:
+            upper = (incumbent.value + incumbent.rounding) / self._cost
+            loss = limited_loss(self.rows, self.terms, self._extents, tangent, root, upper)
+            if loss * self._cost < mass * self._cost - bound + rounding:
+                bound, rounding = (mass - loss) * self._cost, 4 * SUM_ROUNDING * mass * self._cost
         return DualBound(bound, rounding, Certificate.empty(), details={"weights": tangent.weights})
+
+    def largest_weight(self, incumbent: Incumbent) -> float:
+        # The optimal weights sum to the objective plus the penalty: at most twice the objective.
+        return 4 * (incumbent.value + incumbent.rounding) / self._cost or math.inf
 
     def certificate_of(self, keys: Array, weights: Array) -> Certificate:
         weights = weights * self._cost  # which may underflow
@@ -132,9 +144,11 @@ class HingeMargin(Capped):
 
     def settle(self, incumbent: Incumbent) -> Incumbent:
         error = self.terms.rounding(incumbent.x)
-        if _worst_case(incumbent) > incumbent.value * (1 + 16 * CLEARANCE * error):
+        loss = incumbent.value / self._cost - float(self.curvature @ incumbent.x**2) / 2
+        missed = loss if 0 < loss < NEARLY_SEPARATED else 0.0
+        if missed or _worst_case(incumbent) > incumbent.value * (1 + 16 * CLEARANCE * error):
             # A large C magnifies the rounding of rows on the margin, so those go just outside it.
-            wider = self.evaluate(incumbent.x * (1 + CLEARANCE * error))
+            wider = self.evaluate(incumbent.x * (1 + CLEARANCE * (error + missed)))
             incumbent = min(incumbent, wider, key=_worst_case)
         if not self.terms.intercept:
             return incumbent

@@ -169,13 +169,14 @@ class Programs:
         search, terms, members, x = self._search, self._search.terms, self.members, self.x
         values, caps, weights = members.side["value"], terms.caps(members), self.weights()
         slopes = terms.slopes(x, members)
-        program, basis = self._program(slopes, caps), None
+        limit = search.problem.largest_weight(search.bounds.best)
+        program, basis = self._program(slopes, np.minimum(caps, limit)), None
         if terms.curved:
             second = self._found.second + terms.second_derivative(members, weights)
             program, basis = with_unit_curvature(program, term_hessian(second, search.n_free))
-        start = np.append(weights, np.zeros(len(program.offsets) - len(caps)))
+        start = np.append(np.minimum(weights, limit), np.zeros(len(program.offsets) - len(caps)))
         # Pivots gain from a start, unless the only curvature is the damping. Descent does too.
-        is_curved = terms.curved or search.problem.curvature[: search.n_free].all()
+        is_curved = terms.curved or search.is_curved
         is_near = self._listed is not None or terms.threshold or not self.is_large
         hint = start if is_near and (is_curved or self.is_large) else None
         accuracy = self._accuracy * self.is_large

@@ -19,6 +19,7 @@ from ...tolerances import EPSILON
 SPREAD_TERMS = 16  # the fewest of a sample's highest terms that tell their spread
 FINEST_SPREAD = 1e-2  # of the terms' size. Terms that tie at the start move that far soon.
 FARTHEST_START = 1e30  # in the problem's coordinates, within which no term overflows
+PIVOT_ROUNDING = 1e-8  # of the longest column, beside the shortest, that pivots can bear
 WORSE_START = 0.5  # by so much, a sample may favour the cold start over a good warm one
 
 
@@ -57,11 +58,21 @@ class Search:
         self.scaling = np.append(squares, [1.0] * terms.threshold)
         self.is_warm = self.is_sample = False
         self._lowest: Incumbent | None = None  # in value, whatever its rounding
+        self._last: Incumbent | None = None
         x = None if state is None else problem.coordinates(state.point)
         if x is not None and np.abs(x).max() < FARTHEST_START and self.is_feasible(x):
             x, values, warm_value = self._on_sample(x, caps)
             if warm_value <= value + WORSE_START * (abs(value) + self.spread):
                 self.start, self._values, self.is_warm = x, values, True
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether all free entries have a curvature, and no column is so long as to drown it."""
+        curvature, scaling = self.problem.curvature[: self.n_free], self.scaling[: self.n_free]
+        if not curvature.all():
+            return False
+        lengths = (np.sqrt(scaling) / np.sqrt(curvature))[scaling > 0]
+        return not len(lengths) or EPSILON * lengths.max() < PIVOT_ROUNDING * lengths.min()
 
     def thinned(self, count: int) -> "Search":
         """The same search on a sample of about so many rows, which proves nothing."""
@@ -96,6 +107,7 @@ class Search:
     def offer(self, incumbent: Incumbent) -> None:
         if self.is_feasible(incumbent.x):
             self.bounds.offer(incumbent)
+            self._last = incumbent
             if self._lowest is None or incumbent.value <= self._lowest.value:
                 self._lowest = incumbent
 
@@ -109,6 +121,8 @@ class Search:
         # The minimiser may have lost to a worse point, because its own value is so uncertain.
         if lowest.value < best.value:
             bounds.offer(self.problem.settle(lowest))
+        if self._last is not None and self._last is not lowest and not self.budget.interrupted():
+            bounds.offer(self.problem.settle(self._last))
         resolution = max(bounds.best.resolution, lowest.rounding + lowest.output_rounding)
         bounds.offer(replace(bounds.best, resolution=resolution), math.inf)
 
