@@ -25,6 +25,7 @@ FIRST_RIDGE = 1 / 256  # of a typical row's squared length; with it, a cold star
 WARM_RIDGE = 1e-4  # of that, from a warm start
 REDUCTION = 10.0  # of the ridge from one stage to the next; squared after a stage of one step
 LONG_STEP, SHORT_STEP = 0.7, 0.1  # the first ends a stage, and the second shows that it came early
+NEAR = 1e-2  # of the objective: a step that promises less is near the minimiser
 # Once all shortfalls are this small the margin is as good as hard, and a weaker ridge would only
 # push them below their rounding.
 LEAST_SHORTFALL = 1e-10
@@ -77,8 +78,10 @@ class NewtonModel(Model):
             # A step that a kink cuts short gains little, but brings a term into the Hessian.
             self._idle += 1 / 16 if 0 < step.length < LONG_STEP else 1
         has_ended = step.decrease <= EPSILON * value or self._idle >= IDLE_STEPS
-        self._offer(step.sums, is_near=step.decrease <= 1e-2 * value)
-        if not self._is_last_stage and (has_ended or step.length >= LONG_STEP):
+        self._offer(step.sums, is_near=step.decrease <= NEAR * value)
+        # A step that conjugate gradients cut short is long wherever it starts.
+        is_trusted = self._system.is_direct or step.decrease <= NEAR * value
+        if not self._is_last_stage and (has_ended or (is_trusted and step.length >= LONG_STEP)):
             was_quick = self._steps == 1 and (has_ended or step.length == 1)
             self._reduce_ridge(was_easy=was_quick or step.sums.loss > self._stage_loss * (1 - 1e-6))
             has_ended = False
