@@ -1,5 +1,6 @@
 """The clock, the caps and the progress reports of one run, and the one way to cancel it."""
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from .data.polling import polling
 from .settings import Progress, Result, Settings
 
 HEARTBEAT = 0.5  # seconds that an observer waits for news, at most
+HEARTBEAT_SHARE = 0.1  # of the time to a deadline, if that is less
 GRACE = 0.4  # seconds for which passes go on after an interruption, since they bring new bounds
 
 
@@ -41,6 +43,8 @@ class Budget:
         self._interruption: Status | None = None
         self._last_call: float | None = None  # when passes are abandoned
         self._start = self._last_news = time.monotonic()
+        left = math.inf if settings.deadline is None else settings.deadline - self._start
+        self._heartbeat = min(HEARTBEAT, HEARTBEAT_SHARE * left) if left > 0 else HEARTBEAT
         self._history: list[tuple[float, float, float, float]] = []
 
     @property
@@ -69,7 +73,7 @@ class Budget:
     def interrupted(self) -> bool:
         """Whether time is up or the observer asked to stop."""
         now = time.monotonic()
-        if now - self._last_news > HEARTBEAT:
+        if now - self._last_news > self._heartbeat:
             self._notify()
         deadline = self.settings.deadline
         if self._interruption is None and deadline is not None and now >= deadline:

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from .._common.docstrings import with_shared_docs
 from .._common.parameters import check_choice, check_flag, check_number
 from .._common.reports import one_or_each
-from .._solver import Settings
+from .._solver import Settings, State
 from .._solver.bounds import Certificate
 from .._solver.data import Rows
 from .._solver.data.arrays import Array
@@ -164,6 +164,14 @@ class HardMarginSVM(BaseSVM):
             check_number("C", self.C, 0),
             on_inseparable=check_choice("on_inseparable", self.on_inseparable, ("warn", "raise")),
         )
+
+    def _last_states(self) -> list[State]:
+        states = super()._last_states()
+        if self._kernel_state is not None:
+            return states
+        # A soft margin's weights are on very many rows, which would flood the working set.
+        pairs = zip(states, np.atleast_1d(self.separable_), strict=True)
+        return [state if is_hard else State(state.point) for state, is_hard in pairs]
 
     def _conclude(self, planes: list[Planes], rows: Rows, n_samples: int, task: Task) -> None:
         if self._is_joint:

@@ -16,7 +16,7 @@ from .._solver.data.kernel_matrix import KernelMatrix
 from .._solver.data.rows import sample_block
 from .._solver.problems.kernel_margin import KernelHardMargin
 from .._solver.problems.kernel_soft_margin import KernelSoftMargin
-from .task import NOT_WIDEST, STALLS, UNDECIDED, Planes, Task
+from .task import NOT_WIDEST, STALLS, Planes, Task, undecided
 
 NO_COEF = np.empty((1, 0))
 CENTROID_ROWS = 16  # of each class, for a pair whose turn comes too late
@@ -72,14 +72,15 @@ def _fit_hard(matrix: KernelMatrix, task: Task) -> Planes:
         return replace(found, margin=bounds.lower)
     if result.status.converged:
         found = replace(found, witness=bounds.certificate, cause=_cause(matrix, bounds.certificate))
-    if (task.on_inseparable == "raise") if found.witness else (result.status not in STALLS):
+    if found.witness and task.on_inseparable == "raise":
         return found
+    if not found.witness and result.status not in STALLS:
+        return replace(found, result=undecided(result, task.C))
     soft = _fit_soft(matrix, task)
     if found.witness:
         both = result.followed_by(soft.result)
         return replace(soft, result=both, witness=found.witness, cause=found.cause)
-    advice = f"{UNDECIDED.format(bounds.upper, task.C, soft.result.gap)} {matrix.kernel.advice}"
-    return replace(soft, result=replace(result, advice=advice))
+    return replace(soft, result=undecided(result, task.C, soft.result, matrix.kernel.advice))
 
 
 def _planes(result: Result) -> Planes:

@@ -12,6 +12,10 @@ from .._solver.data.arrays import Array, norm
 from .._solver.data.frame import reject_non_finite
 
 SAMPLE_PER_CLASS = 256
+NOT_STARTED = (
+    "Some problems did not start. Their planes lie halfway between class means, and nothing is "
+    "proven of them. Allow a longer run."
+)
 
 
 class Centroids:
@@ -49,4 +53,4 @@ def not_started(status: Status) -> Result:
     history = {"time": 0.0, "passes": 0.0, "lower": 0.0, "upper": math.inf}
     columns = {name: np.array([value]) for name, value in history.items()}
     bounds = Bounds(Objective(0.0, maximizes=True), 0.0)
-    return Result(status, math.inf, 0, 0.0, columns, {}, bounds)
+    return Result(status, math.inf, 0, 0.0, columns, {}, bounds, NOT_STARTED)

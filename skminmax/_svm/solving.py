@@ -17,7 +17,7 @@ from .._solver.problems.joint_margin import JointMargin
 from .._solver.problems.margin import HardMargin
 from .._solver.problems.soft_margin import SoftMargin
 from .kernel import fit_in_space
-from .task import NOT_WIDEST, STALLS, UNDECIDED, Planes, Task
+from .task import NOT_WIDEST, STALLS, Planes, Task, undecided
 
 Hard: TypeAlias = HardMargin | JointMargin
 
@@ -93,12 +93,15 @@ def _by_newton(hard: Hard, leads: Leads, task: Task, first: Planes) -> Planes:
     soft = soft or fit_soft(rows, leads, task)
     if found.witness:
         return replace(soft, result=replace(last, passes=rows.passes), witness=found.witness)
-    advice = UNDECIDED.format(found.result.bounds.upper, task.C, soft.result.gap)
-    result = replace(found.result, advice=advice)
+    if not soft.coef.any():  # its first step was cut short
+        return _with_soft_margin(found, rows, leads, task)
+    result = undecided(found.result, task.C, soft.result)
     return replace(found, coef=soft.coef, intercept=soft.intercept, result=result)
 
 
 def _with_soft_margin(found: Planes, rows: Rows, leads: Leads, task: Task) -> Planes:
+    if not (found.margin or found.witness):
+        return replace(found, result=undecided(found.result, task.C))
     if found.witness is None or task.on_inseparable == "raise":
         return found
     soft = fit_soft(rows, leads, task)

@@ -1,6 +1,6 @@
 """What one problem of a fit is to find, and what it found."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .._common.kernels import FeatureSpace
 from .._solver import Result, Settings, Status
@@ -8,14 +8,26 @@ from .._solver.bounds import Certificate
 from .._solver.data.arrays import Array
 
 STALLS = (Status.STALLED, Status.ILL_CONDITIONED)
-UNDECIDED = (
-    "Whether the classes are separable is not decided: all that is proven is that no margin "
-    "exceeds {:.3g}. The model is the soft margin with C={:g}, whose own gap is {:.3g}."
-)
 NOT_WIDEST = (
     "The model is proven to separate the classes, but not by the widest margin. That takes a "
     "longer run, or a larger eps."
 )
+
+
+def undecided(result: Result, C: float, soft: Result | None = None, advice: str = "") -> Result:
+    """A search that ended with no verdict, with what it proves and what the model is instead."""
+    model = "the best plane so far"
+    if soft is not None:
+        model = f"the soft margin with C={C:g}, whose own gap is {soft.gap:.3g}"
+    advice = advice or result.advice
+    if not advice:
+        remedy = "" if result.status in STALLS else "A verdict takes a longer run. "
+        advice = f"{remedy}SoftMarginSVM fits a classifier without seeking a verdict."
+    advice = (
+        "Whether the classes are separable is not decided: all that is proven is that no margin "
+        f"exceeds {result.bounds.upper:.3g}. The model is {model}. {advice}"
+    )
+    return replace(result, advice=advice)
 
 
 @dataclass(frozen=True)

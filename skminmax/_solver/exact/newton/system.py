@@ -27,6 +27,7 @@ LAZY_CALL = 1e7  # the scheduler's share of a pass
 CHEAP_FACTOR = 30  # products, which conjugate gradients would hardly beat
 LARGEST_FACTOR, LARGEST_SENT = 8192, 2048  # in rows; the second is for Hessians of Dask's chunks
 REFINEMENTS = 16  # iterations with a new factor, which may have lost directions to rounding
+FIRST_ITERATIONS = 3  # that no interruption prevents, so that a capped fit has left the origin
 UPDATED_WORK = 1e6  # from here on a Hessian is updated by the terms that enter and leave
 CANCELLATION = 1e6  # by which its diagonal may shrink so, before it is formed anew
 GAIN_SHARE, RESIDUAL_SHARE = 10.0, 0.2  # of the accuracy's square and of itself, in the two tests
@@ -100,6 +101,10 @@ class NewtonSystem:
             hessian = self._hessian_at(loss, sums, ridge)
             self._factor = PrimalFactor.of(loss, sums.x, hessian, ridge, self._interrupted)
         if self._factor is None:
+            if product is None:
+                product = _with_ridge(loss.hessian_operator(sums.x), ridge)
+                inverse = self._preconditioner(loss, sums, ridge, noise)
+                step, _ = self._iterate(product, inverse, right, accuracy, FIRST_ITERATIONS)
             return size * step
         self.is_direct = True
         inverse = self._preconditioner(loss, sums, ridge, noise)
@@ -169,7 +174,7 @@ class NewtonSystem:
         size, decrease = dot(residual, direction), 0.0
         goal = (RESIDUAL_SHARE * accuracy) ** 2 * size
         for count in range(1, limit + 1):
-            if size <= goal or self._interrupted():
+            if size <= goal or (count > FIRST_ITERATIONS and self._interrupted()):
                 return solution, True
             image = product(direction)
             slope, curvature = dot(residual, direction), dot(direction, image)
