@@ -106,6 +106,7 @@ class BandOracle(Oracle):
         """One damped step of Newton's method: the Hessian changes little within the ball."""
         smoothing, middle = self._smoothing, call.blend(call.center)
         assert smoothing is not None
+        before = smoothing.value
         if self._budget.calls:
             smoothing.move_to(middle, call.radius)
         weight, damping = 1 / (call.step * call.fraction), 1.0
@@ -116,7 +117,8 @@ class BandOracle(Oracle):
                 break
             damping *= max(2.0, length / call.radius)
         self._calls_with_momentum -= 1
-        if smoothing.is_central() or self._calls_with_momentum <= 0:
+        # Once the value rises, the momentum has carried the point past the minimiser.
+        if smoothing.is_central() or smoothing.value > before:
             self._calls_with_momentum = 0
         z = call.center + step / call.fraction
         return Answer(z, z, damping)
