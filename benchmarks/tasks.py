@@ -45,6 +45,10 @@ def _path(warm: bool, data: Any) -> bool:
     return all(_fit(model.set_params(C=C), data) for C in np.geomspace(0.01, 10, 10))
 
 
+def _tail(r: Any, data: Any) -> bool:
+    return bool(_fit(skminmax.MaxLossRegressor(tail=0.05, r=r), data))
+
+
 def _fit_most_rows(data: Any) -> Any:
     most = len(data[1]) * 100 // 101
     return _fit(skminmax.HardMarginSVM(warm_start=True), [part[:most] for part in data]), data
@@ -115,6 +119,9 @@ def _with_small_cache(kind: type, **options: Any) -> Task:
 TASKS = {
     "path/shirts": Task(
         "ten C from 0.01 to 10, warm", partial(_path, True), "cold fits", partial(_path, False)
+    ),
+    "radius/heavy-tails": Task(
+        'tail=0.05, r="auto"', partial(_tail, "auto"), "r=0.1", partial(_tail, 0.1)
     ),
     "refit/svm-fashion-thin": Task(
         "1% more rows, warm", Prepared(_fit_most_rows, _refit), "a cold fit", ours.svm

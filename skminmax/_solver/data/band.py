@@ -265,9 +265,11 @@ def _slopes_along(terms: Terms, band: Band, step: Array, lengths: Array, block: 
     first, last = first[positions], last[positions]
     rates = last - first
     if terms.curved:
-        bends = 2 * (first + last) - 4 * terms.values(x + step / 2, block)[positions]
-        rates -= bends
-        moved = ((first + at * (rates + at * bends), rates + 2 * at * bends) for at in lengths)
+        curvatures = 2 * (first + last) - 4 * terms.values(x + step / 2, block)[positions]
+        rates -= curvatures
+        moved = (
+            (first + at * (rates + at * curvatures), rates + 2 * at * curvatures) for at in lengths
+        )
         return np.array([(caps * _shares(value, width) * rate).sum() for value, rate in moved])
     crossing = np.minimum(first, last) < width
     caps *= rates

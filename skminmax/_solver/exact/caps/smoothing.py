@@ -98,8 +98,8 @@ class Smoothing:
             if noise > 1 or search.budget.interrupted():
                 return Step(0 * gradient, 0.0, 0 * gradient)
             noise *= 64
-        drift = -found.moments[:-1, -1] / (2 * width) / width
-        step, path = -factor.solve(gradient), -factor.solve(drift)
+        width_derivative = -found.moments[:-1, -1] / (2 * width) / width
+        step, path = -factor.solve(gradient), -factor.solve(width_derivative)
         if search.problem.halfspaces is not None:
             held = constrained_step(search, Band(self.x, width), factor, step, path)
             step, path, self._multipliers = held
@@ -153,10 +153,10 @@ class Smoothing:
     def _best_length(self, band: Band, step: Array) -> float:
         search, scale = self._search, 1.0
         slope = float(search.penalty_gradient(band.anchor) @ step)
-        bend = float((search.problem.curvature * step * step).sum())
+        curvature = float((search.problem.curvature * step * step).sum())
         while scale > EPSILON:
             slopes = slopes_along(search.rows, search.terms, band, scale * step, LENGTHS) / scale
-            slopes += slope + bend * scale * LENGTHS
+            slopes += slope + curvature * scale * LENGTHS
             if slopes[0] >= 0 or slopes[-1] <= 0:
                 return scale * float(slopes[0] < 0)
             if slopes[1] <= 0:
