@@ -37,7 +37,7 @@ class Stage:
 
 @dataclass(frozen=True)
 class Call:
-    """One question to the oracle.
+    """One subproblem for the oracle.
 
     It asks for the minimiser z of ``(weight + step) * f(blend(z)) + damping * V(center, z)``,
     with V the geometry's divergence, and a damping of at least 1 that is large enough to keep z

@@ -1,4 +1,4 @@
-"""A way for the monitor to be heard within a pass, which on large data takes long."""
+"""A way for the budget to be heard within a pass, which on large data takes long."""
 
 import threading
 from collections.abc import Callable, Iterator
