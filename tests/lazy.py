@@ -5,9 +5,16 @@ import warnings
 import dask.array as da
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import LinearConstraint
 from sklearn.base import clone
 
-from skminmax import HardMarginSVM, MaxLossRegressor, MinimumEnclosingBall, NotSeparableWarning
+from skminmax import (
+    HardMarginSVM,
+    MaxLossRegressor,
+    MinimumEnclosingBall,
+    NotSeparableWarning,
+    SoftMarginSVM,
+)
 
 N, D = 1200, 5
 
@@ -52,25 +59,36 @@ def noisy_winners(X):
     return (X[:, :3] + noise(X)[:, None] * [2, 0, -2]).argmax(axis=1)
 
 
-# Every problem that an estimator can pose, and how its y follows from X.
+# The problems that an estimator can pose, and how its y follows from X.
 PROBLEMS = {
     "ball": (MinimumEnclosingBall(), None),
     "soft-ball": (MinimumEnclosingBall(contamination=0.1), None),
     "margin": (HardMarginSVM(), sides),
     "soft-margin": (HardMarginSVM(), noisy_sides),
+    "hinge": (SoftMarginSVM(), noisy_sides),
     "pairs": (HardMarginSVM(n_jobs=2), winners),
     "joint": (HardMarginSVM(multi_class="joint"), winners),
     "soft-joint": (HardMarginSVM(multi_class="joint"), noisy_winners),
     "chebyshev": (MaxLossRegressor(), target),
     "tail": (MaxLossRegressor(tail=0.1), target),
+    "bounded": (MaxLossRegressor(bounds=(0.5, 3.5)), target),
     "targets": (MaxLossRegressor(alpha=0.1), two_targets),
     "squared": (MaxLossRegressor(loss="squared_error"), two_targets),
     "own-loss": (MaxLossRegressor(loss=LogCosh()), target),
 }
+# Those that take no `r`, or no other number of features.
+MORE_PROBLEMS = {
+    "kernel-hinge": (SoftMarginSVM(kernel="rbf"), noisy_sides),
+    "kernel-ball": (MinimumEnclosingBall(kernel="rbf", contamination=0.1), None),
+    "constrained": (
+        MaxLossRegressor(bounds=(0.5, 3.5), constraints=LinearConstraint(np.ones((1, D)), 9, 9)),
+        target,
+    ),
+}
 
 
 def problem(name, n=N):
-    model, make_y = PROBLEMS[name]
+    model, make_y = (PROBLEMS | MORE_PROBLEMS)[name]
     X = features(n)
     return clone(model).set_params(eps=1e-10), X, make_y and make_y(X)
 

@@ -25,7 +25,7 @@ from benchmarks import large
 from skminmax import HardMarginSVM, MaxLossRegressor, MinimumEnclosingBall
 from skminmax._solver import budget
 
-from ..lazy import PROBLEMS, assert_same_fit, chunked, fit, problem
+from ..lazy import MORE_PROBLEMS, PROBLEMS, assert_same_fit, chunked, fit, problem
 from ..shuffled import shuffled
 
 
@@ -47,7 +47,7 @@ def remote(values, rows=250):
     )
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("name", PROBLEMS | MORE_PROBLEMS)
 def test_every_problem_has_the_answer_that_it_has_in_memory(client, name):
     model, X, y = problem(name)
     found, expected = fit(model, remote(X, 600), remote(y, 600)), fit(model, X, y)
@@ -151,8 +151,9 @@ def test_max_time_gives_up_a_pass_that_does_not_end(client, tmp_path, monkeypatc
     assert_allclose(np.linalg.norm(X - ball.center_, axis=1).max(), ball.radius_)
 
 
-def test_a_worker_that_dies_in_a_pass_changes_nothing(client, tmp_path):
-    model, X, y = problem("margin")
+@pytest.mark.parametrize("name", ["margin", "hinge", "kernel-hinge", "tail", "constrained"])
+def test_a_worker_that_dies_in_a_pass_changes_nothing(client, tmp_path, name):
+    model, X, y = problem(name)
     workers = set(client.run(os.getpid).values())
     calls, stuck = tmp_path / "calls", tmp_path / "stuck"
 
@@ -179,7 +180,7 @@ def test_a_worker_that_dies_in_a_pass_changes_nothing(client, tmp_path):
     killer = threading.Thread(target=kill)
     killer.start()
     try:
-        found = fit(model, chunked(X, 100).map_blocks(load, meta=X[:0]), y)
+        found = fit(model, chunked(X, 400).map_blocks(load, meta=X[:0]), y)
     finally:
         done.set()
         killer.join()
