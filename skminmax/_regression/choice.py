@@ -22,5 +22,4 @@ def prefers_scaling(rows: Rows, is_penalised: bool, is_constrained: bool) -> boo
     is_dear = d * (d if is_constrained else min(n, d)) ** 2 > DEAR_WHITENING
     if stored_share(rows.sample(SAMPLE_ROWS)) > SPARSE_SHARE:
         return (is_penalised and (is_dear or d > n)) or (is_constrained and is_dear)
-    # Whitening takes fewer passes over a cluster, and its pivots meet constraints exactly.
-    return is_dear or not (is_constrained or rows.in_memory() is None)
+    return is_dear or rows.in_memory() is not None  # whitening takes fewer passes over a cluster

@@ -112,7 +112,8 @@ class Targets:
         self._whitening = whitening = self._whitening or self._whiten()
         if not whitening.complete:
             return fit._replace(result=replace(fit.result, status=Status.MAX_TIME, advice=""))
-        later = solve(Chebyshev(rows, whitening, *parts), settings, fit.result.state)
+        problem = Chebyshev(rows, whitening, *parts, known=fit.result.bounds.dual)
+        later = solve(problem, settings, fit.result.state)
         return _fit_of(fit.result.followed_by(later))
 
     def _feasible(self, coordinates: Coordinates, target: int) -> Array | None:

@@ -23,6 +23,8 @@ NARROWEST = 48  # on fewer coordinates, even many pivots cost less than a few in
 # An interior-point solve of more work than this takes minutes, and descent is tried instead.
 MOST_WORK = 1e13
 CUTS_PER_COORDINATE = 2  # to ask a pass for
+# Of cuts without weight that stay. Where many fits tie, only they keep the next one near the data.
+IDLE_BATCHES = 8.0
 ROUGHEST_FINISH = 1e-4  # an accuracy, below which the last digits take only a few more steps
 # Where only the intercept lacks curvature, its proximal weight makes its column this share of a
 # row's squared length. A longer column slows descent down, and a shorter one the proximal steps.
@@ -50,6 +52,7 @@ class LinearProgramme(WorkingSet):
             if (is_tall or not np.any(problem.curvature)) and not bounds.is_zero:
                 self.is_interior = self._interior_work() < MOST_WORK
         if self.is_interior:
+            self._idle_room = IDLE_BATCHES
             # With all the cuts at hand, a rough solve has none to find.
             self._accuracy = FIRST_ACCURACY * (len(self.cuts) < problem.n_functions)
 
@@ -67,6 +70,7 @@ class LinearProgramme(WorkingSet):
         if self.work <= self.most_work or self.budget.interrupted():
             return x
         self.is_interior, self._first_steps, self._accuracy = True, [], FIRST_ACCURACY
+        self._idle_room = max(self._idle_room, IDLE_BATCHES)
         first = self.problem.first_cuts()[1]  # they cover the data, which the later ones do not
         self.cuts = self.cuts.join(first.select(~np.isin(first.keys, self.cuts.keys)))
         return self.solve_directly(self.problem.curvature, self._accuracy)
@@ -110,15 +114,18 @@ class LinearProgramme(WorkingSet):
         weight = is_free * (squares[is_free].sum() or 1.0) / (INTERCEPT_SHARE * others)
         # What is left of the intercept's slope costs the bounds only about its square.
         allowed = max(np.sqrt(self._accuracy) / 30, SUM_ROUNDING)
+        slope = np.inf
 
         def is_last(step: Step) -> bool:
-            return np.abs(step.weight * step.move).max() <= allowed or self.budget.interrupted()
+            nonlocal slope
+            slope = np.abs(step.weight * step.move).max()
+            return slope <= allowed or self.budget.interrupted()
 
         x = self.bounds.best.x if self._point is None else self._point
         weights = iter([weight] * INTERCEPT_STEPS)
-        return proximal_point(
-            self.solve_around, x, curvature, lambda *_: next(weights, None), is_last
-        )
+        x = proximal_point(self.solve_around, x, curvature, lambda *_: next(weights, None), is_last)
+        self._exact = self._exact and slope <= SUM_ROUNDING
+        return x
 
     def _batch(self) -> int:
         if not self.is_interior:

@@ -8,7 +8,7 @@ import copy
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -18,23 +18,22 @@ from ..cuts import Combination
 from ..data import Block, Rows, find_worst
 from ..data.arrays import Array, norm
 from ..data.basis import column_norms
-from ..data.extended import extended_products
 from ..data.whitening import Whitening
 from ..domain import Ball
 from ..protocols import LinearForm, Tied
 from ..tolerances import EPSILON, ROUNDING_SLACK
+from .extended_model import DAMPINGS, NOISE_PEAK, ExtendedModel
 from .residuals import LargestResidual, predicted_losses, row_factors
 from .whitened import coordinates_of, least_near, least_on_ball
 
-# The best model that float64 can evaluate has a rounding of some share of its loss. A penalty on
-# the square of the rounding leads there if its weight is one over that share, so several are tried.
-DAMPINGS = (1e1, 3e2, 1e4, 1e6)
 PEAKS = 1.25  # for each coordinate, with some to spare
-NOISE_PEAK = 4.0  # the largest rounding of a prediction, over the typical one
 
 
 class Chebyshev(LargestResidual):
-    """For columns that are few enough to whiten. With constraints, `whitening` needs `gains`."""
+    """For columns that are few enough to whiten. With constraints, `whitening` needs `gains`.
+
+    `known` is a bound that was proven in other coordinates.
+    """
 
     def __init__(
         self,
@@ -44,7 +43,9 @@ class Chebyshev(LargestResidual):
         alpha: float,
         constraints: Constraints | None = None,
         feasible: Array | None = None,
+        known: DualBound | None = None,
     ) -> None:
+        self._known = known
         self.whitening = whitening = whitening.extended or whitening
         super().__init__(rows, whitening, target, alpha, constraints, feasible)
         self._center = whitening.least_squares[:, target]
@@ -55,6 +56,10 @@ class Chebyshev(LargestResidual):
     @cached_property
     def objective(self) -> Objective:
         return replace(super().objective, negligible=self.whitening.perfect)
+
+    @property
+    def first_dual(self) -> DualBound | None:
+        return self._known
 
     @property
     def guess(self) -> Array:
@@ -140,10 +145,12 @@ class Chebyshev(LargestResidual):
         if not self.whitening.is_extended:
             return super()._attained(model, x, count)
         # The worst rows are those of x itself, of which the model may be a poor image.
-        score = _ExactLosses(self.whitening, self._target, x)
-        worst, model = find_worst(self.rows, score, count), score.model
+        whitening, target = self.whitening, self._target
+        shift = whitening.target_shift[target]
+        exact = ExtendedModel(whitening, x, shift, whitening.target_unit[target])
+        worst = find_worst(self.rows, partial(_exact_losses, exact, shift, target), count)
         loss, noise = map(float, worst.maxima)
-        incumbent = self._incumbent(model, x, loss, worst.ordered)
+        incumbent = self._incumbent(exact.model, x, loss, worst.ordered)
         return replace(incumbent, output_rounding=noise, resolution=NOISE_PEAK * noise), worst.block
 
     def _reach(self, incumbent: Incumbent) -> float:
@@ -152,34 +159,11 @@ class Chebyshev(LargestResidual):
         return self.whitening.reach(value * self._unit, self._target)
 
 
-class _ExactLosses:
-    """The absolute residuals of x. Its summaries are the loss and the rounding of `model`.
-
-    Attributes
-    ----------
-    model : array
-        The coefficients and the intercept of x, each rounded only once.
-    """
-
-    def __init__(self, whitening: Whitening, target: int, x: Array) -> None:
-        frame, shift = whitening.frame, whitening.target_shift[target]
-        self._frame, self._shift, self._target = frame, shift, target
-        # ``basis @ x`` in two parts: as float64 holds it, and what that lost.
-        rounded = _dot(whitening.basis, x)
-        lost = _dot(np.column_stack([whitening.basis, rounded]), np.append(x, -1.0))
-        self._parts = np.column_stack([rounded, lost]) / whitening.target_unit[target]
-        coef, level = self._parts[:-1, 0] * frame.unit, self._parts[-1, 0]
-        intercept = _dot(np.append(coef, [shift, level])[None], np.append(-frame.shift, [1, 1]))
-        self.model = np.append(coef, intercept)
-
-    def __call__(self, block: Block) -> tuple[Array, Array]:
-        parts = extended_products(block, self._frame.shift, self._frame.unit, self._parts)
-        residuals = parts.sum(axis=1) - (block.side["target"][:, self._target] - self._shift)
-        exact = np.abs(residuals) * row_factors(block)
-        losses = predicted_losses(self.model, self._target, block)
-        return exact, np.array([losses.max(), np.abs(losses - exact).max()])
-
-
-def _dot(matrix: Array, vector: Array) -> Array:
-    """``matrix @ vector`` in extended precision."""
-    return extended_products(Block(matrix), 0 * vector, 1.0, np.append(vector, 0.0)[:, None])[:, 0]
+def _exact_losses(
+    exact: ExtendedModel, shift: float, target: int, block: Block
+) -> tuple[Array, Array]:
+    """The absolute residuals of x, and then the loss and the rounding of its model in float64."""
+    residuals = np.abs(exact(block) - (block.side["target"][:, target] - shift))
+    residuals *= row_factors(block)
+    losses = predicted_losses(exact.model, target, block)
+    return residuals, np.array([losses.max(), np.abs(losses - residuals).max()])

@@ -73,6 +73,14 @@ class ModelConstraints:
             cuts.slopes, cuts.offsets, equal[keys // 2], cuts.keys, 1.0 - keys % 2 * 2
         )
 
+    def is_bound(self, keys: Array) -> Array:
+        """Which of these keys of cuts are those of bounds."""
+        return keys >= FIRST_KEY + 2 * len(self._constraints.row_lower)
+
+    def bound_cuts(self, entries: Array, is_lower: Array) -> Cuts:
+        """The cuts of one finite bound on each of these sorted entries of the model."""
+        return self._cuts(2 * (len(self._constraints.row_lower) + entries) + is_lower)[0]
+
     def multipliers(self, keys: Array, weights: Array) -> Multipliers:
         """These weights on cuts, as weights on the user's constraints."""
         keys, m = keys - FIRST_KEY, len(self._constraints.row_lower)

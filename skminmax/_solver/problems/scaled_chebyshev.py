@@ -21,6 +21,7 @@ from ..data.polling import poll
 from ..data.scaling import Scaling
 from ..domain import Ball
 from ..tolerances import EPSILON, SUM_ROUNDING, WITNESS_SLACK
+from .model_constraints import FIRST_KEY
 from .residuals import FLOOR, LargestResidual
 
 # For each coordinate: how many of the worst rows to start with, and how many evenly spread ones,
@@ -30,6 +31,11 @@ ROUGHEST = 1e-2  # a slope above this share of the largest terms leaves too weak
 FACTORED_WIDTH = 1024  # up to so many columns, their Gram matrix costs less than iterations
 JITTER = 1e-12  # on that matrix's diagonal, for dependent columns
 CORRECTIONS, ITERATIONS, REDUCTION = 5, 300, 1e-5  # of the slope, in each correction by LSMR
+# In coordinates, where the targets have a size of 1. A farther bound that has no multiplier would
+# cost the proof more than a correction of the weights does.
+FARTHEST_BOUND = 1e2
+SIGN_MARGIN = 100.0
+SIGN_ROUNDS = 6  # of corrections, each without the multipliers that the last one turned negative
 LIGHT_SHARE = 1e-10  # of the weights or of their slope, which a certificate may leave out
 
 
@@ -50,6 +56,11 @@ class ScaledChebyshev(LargestResidual):
         lengths = scaling.units * (np.arange(len(scaling.units)) < len(scaling.columns))
         self.curvature = self._penalty(lengths)
         self.metric = None if alpha else lengths
+        if constraints is not None:  # each feature then has a coordinate
+            sides = np.array([constraints.lower, constraints.upper])[:, : len(lengths)]
+            with np.errstate(over="ignore"):
+                sides = sides * scaling.target_unit[target] / scaling.frame.unit
+                self._limits = sides / scaling.units
 
     @property
     def guess(self) -> Array:
@@ -90,24 +101,58 @@ class ScaledChebyshev(LargestResidual):
         cuts, given = support.cuts.select(used), support.weights[used]
         if not (cuts.groups == 0).any():
             return None
-        weights = _cancelling(cuts.slopes[:, np.flatnonzero(is_free)], given, cuts.groups < 0)
-        if weights is None:
+        found = self._cancelled(cuts, given, x)
+        if found is None:
             return None
+        # The correction puts some weight on every row, so the certificate leaves a slight one out.
+        if np.abs(combine(given, cuts.slopes)[is_free]).max(initial=0.0) > LIGHT_SHARE:
+            cuts, given = found
+        keys, (cuts, weights) = cuts.keys, found
         # A negative weight stands for the other side of its row.
         total = max(np.abs(weights[cuts.groups == 0]).sum(), 1.0)
         slope, weights = combine(weights, cuts.slopes) / total, weights / total
+        given = given / max(np.abs(given[keys < FIRST_KEY]).sum(), 1.0)
         drop = (slope[~is_free] ** 2 / self.curvature[~is_free]).sum() / 2
         value = (weights * cuts.offsets).sum() + slope[is_free] @ x[is_free] - drop
         rounding = SUM_ROUNDING * (np.abs(weights * cuts.offsets).sum() + drop)
         rounding += np.abs(slope[is_free]) @ np.abs(x[is_free])
 
-        if np.abs(combine(given, cuts.slopes)[is_free]).max(initial=0.0) <= LIGHT_SHARE:
-            weights = given  # the correction would put some weight on every row
-        order = np.argsort(np.abs(weights))
-        kept = order[np.cumsum(np.abs(weights[order])) > LIGHT_SHARE]
-        certificate, details = self._certificate(cuts.keys[kept], weights[kept])
+        order = np.argsort(np.abs(given))
+        kept = order[np.cumsum(np.abs(given[order])) > LIGHT_SHARE]
+        certificate, details = self._certificate(keys[kept], given[kept])
         value, rounding = float(value) / self._unit, float(rounding) / self._unit
         return DualBound(value, rounding, certificate, details=details)
+
+    def _cancelled(self, cuts: Cuts, weights: Array, x: Array) -> tuple[Cuts, Array] | None:
+        """Cuts with weights near these, which cancel each column that has no penalty."""
+        if self._constraints is None or self._alpha:
+            columns = cuts.slopes[:, np.flatnonzero(self.curvature == 0)]
+            found = _cancelling(columns, weights, cuts.groups < 0)
+            return None if found is None else (cuts, found)
+        # The multiplier of a bound can take up any slope of one sign, and needs no correction.
+        others = ~self._constraints.is_bound(cuts.keys)
+        bounded = combine(weights * ~others, cuts.slopes)
+        cuts, weights = cuts.select(others), weights[others]
+        slope = combine(weights, cuts.slopes)
+        below, above = np.abs(self._limits - x)
+        may_rise = (below <= FARTHEST_BOUND) | (bounded < -np.abs(slope + bounded))
+        may_fall = (above <= FARTHEST_BOUND) | (bounded > np.abs(slope + bounded))
+        is_held = np.where(slope > 0, may_rise, may_fall)
+        for _ in range(SIGN_ROUNDS):
+            columns = cuts.slopes[:, np.flatnonzero(~is_held)]
+            found = _cancelling(columns, weights, cuts.groups < 0)
+            if found is None:
+                break
+            weights, slope = found, combine(found, cuts.slopes)
+            is_allowed = np.where(slope > 0, may_rise, may_fall) | (slope == 0)
+            if is_allowed[is_held].all():
+                at = np.flatnonzero(is_held & (slope != 0))
+                bounds = self._constraints.bound_cuts(at, slope[at] > 0)
+                return cuts.join(bounds), np.append(weights, np.abs(slope[at]))
+            # Multipliers of about the size of those that turned would be the next to.
+            turned = np.abs(slope[is_held & ~is_allowed]).max()
+            is_held &= (may_rise & may_fall) | (np.abs(slope) > SIGN_MARGIN * turned)
+        return None
 
     @property
     def _is_wide(self) -> bool:
@@ -136,11 +181,17 @@ def _cancelling(columns: Matrix, weights: Array, is_plain: Array) -> Array | Non
     if columns.shape[1] > 1 and slope.max() > ROUGHEST * terms.max():
         return None
     # A change costs the bound least on the rows that have weight, but those may not span the slope.
-    even = np.where(is_plain, np.minimum(weights / weights[~is_plain].max(), 1.0), 1.0)
-    for shares in (np.sqrt(weights), even):
-        weights = _corrected(columns, weights, shares, allowed)
-        if (np.abs(columns.T @ weights) <= allowed).all():
-            return weights if (weights[is_plain] >= 0).all() else None
+    for _ in range(SIGN_ROUNDS):
+        even = np.where(is_plain, np.minimum(weights / weights[~is_plain].max(), 1.0), 1.0)
+        for shares in (np.sqrt(np.abs(weights)), even):
+            weights = _corrected(columns, weights, shares, allowed)
+            if (np.abs(columns.T @ weights) <= allowed).all():
+                break
+        else:
+            return None
+        if (weights[is_plain] >= 0).all():
+            return weights
+        weights = np.where(is_plain, np.maximum(weights, 0.0), weights)
     return None
 
 
