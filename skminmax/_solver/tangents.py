@@ -44,7 +44,7 @@ class Tangents:
 
     def highest(self, keys: Array) -> MeanTangent:
         """The mean that has all its weight on the highest function."""
-        return self.mean(keys, np.eye(1, len(keys), self.values.argmax())[0])
+        return self.mean(keys, np.eye(1, len(keys), int(self.values.argmax()))[0])
 
     def mean(self, keys: Array, weights: Array) -> MeanTangent:
         """Their mean under these weights, which sum to 1. Functions may share a key."""

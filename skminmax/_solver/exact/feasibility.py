@@ -24,6 +24,7 @@ Change: TypeAlias = tuple[Callable[[Array], Array], Callable[[Array], Array]]
 ROW_ROUNDING = 8 * EPSILON  # of the sum of a row's terms: a smaller violation is none
 CLEAR_CONFLICT = 4.0  # times that rounding, which a certificate has to show
 REFINEMENTS = 8  # projections of a projection, each of which gains many digits
+FAR = 1e8  # in steps. Pivots that started from a row so far away would lose half their digits.
 ROWS_PER_ROUND = 128  # violated inequalities that enter at once, unless the variables are more
 
 
@@ -163,6 +164,7 @@ class Polyhedron:
             with np.errstate(over="ignore"):
                 offsets = np.append(levels, residuals[held]) * factors / size
                 start = np.append(np.zeros(rank), weights[held]) / factors / size
+            start[offsets < -FAR] = 0.0
             extended = replace(
                 program,
                 slopes=np.vstack([program.slopes, rows]),

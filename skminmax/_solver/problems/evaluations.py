@@ -93,15 +93,15 @@ class Evaluations:
         self._last = x, rows, values, gradients
         return values, gradients, lengths
 
-    def highest(self, x: Array, count: int) -> tuple[float, float, Array]:
-        """One pass: the largest value, its gradient's length, and about `count` high functions."""
+    def highest(self, x: Array, count: int) -> tuple[int, float, float, Array]:
+        """One pass: the highest function, its value and steepness, and about `count` high ones."""
         if self._last_pass is None or not np.array_equal(x, self._last_pass[0]):
             self._last_pass = x, self._values_or_ceilings(x)
         values = self._last_pass[1]
         if self._may_overflow and math.isinf(self._limit):
             self._limit = OVERFLOW * (1 + float(np.abs(values).max()) + self.steepest)
         self._leaders, top = largest(values, count), values.argmax()
-        return float(values[top]), float(self._lengths[top]), self._leaders
+        return int(top), float(values[top]), float(self._lengths[top]), self._leaders
 
     def _runs(self, count: int) -> Iterator[slice]:
         return (slice(first, first + self._size) for first in range(0, count, self._size))

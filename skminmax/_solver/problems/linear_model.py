@@ -29,6 +29,9 @@ BlockLoss: TypeAlias = Callable[[Block, Array], Array]
 
 OVERFLOW = 1e290  # a pass reports a larger loss as this one
 FIRST_ROWS = 1024  # kept from the first pass, at least
+# Tolerances by which a model may miss a constraint, and still be an incumbent. A projection
+# onto rows that leave no room may use several.
+MOST_EXCESS = 8.0
 NEAR = 1e-8  # a loss that turns within this distance of a prediction is at its only minimum
 
 
@@ -188,7 +191,7 @@ class LinearModel(Smooth):
         (loss, spoilt), batch = worst.maxima.tolist(), self._batch(worst.block)
         at = self.tangents(x, batch)
         top = at.values.argmax()
-        if not (loss < OVERFLOW and at.values[top] < math.inf):
+        if not (loss < OVERFLOW and at.values[top] < math.inf and space.excess(x) <= MOST_EXCESS):
             return Incumbent(math.inf, 0.0, model, x, details={"max_loss": math.inf}), batch
         root = math.sqrt(self._alpha) * norm(model[:, :-1])
         value, details = loss + root * root / 2, {"max_loss": loss, "steepness": at.steepness[top]}

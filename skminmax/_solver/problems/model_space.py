@@ -12,13 +12,12 @@ from ..constraints import Constraints, Multipliers
 from ..data import Block
 from ..data.arrays import Array, norm, scaled_columns
 from ..data.basis import column_norms
-from ..data.factors import qr, solve_triangle
 from ..data.whitening import Whitening
 from ..domain import Ball
-from ..tolerances import EPSILON
 from .extended_model import NOISE_PEAK, ExtendedModel
 from .model_constraints import ModelConstraints
 from .residuals import STEEPEST
+from .whitened import coordinates_of
 
 Predictor = Callable[[Block], Array]  # its predictions, with a column for each target
 
@@ -71,6 +70,7 @@ class ModelSpace:
         if whitening.gains is not None:
             self.gains = np.hypot(whitening.gains / self.stretch, np.sqrt(self.penalty / curvature))
         self.limits, self.constraints = limits, None
+        self._start: tuple[Array, Array] | None = None  # a feasible model that its x loses
         self._of_targets: list[ModelConstraints] = []
         if limits is not None:
             self._of_targets = [ModelConstraints(limits, whitening, t) for t in range(len(shifts))]
@@ -102,6 +102,8 @@ class ModelSpace:
 
     def model(self, x: Array) -> tuple[Array, Predictor | None]:
         """The model at `x`. If float64 makes that a poor image, also the predictions of `x`."""
+        if self._start is not None and x is self._start[0]:
+            return self._start[1], None
         whitening, runs = self.whitening, self.table(x) / self.stretch
         if whitening.is_extended:
             pairs = zip(runs, self.shifts, strict=True)
@@ -126,7 +128,18 @@ class ModelSpace:
         if feasible is None:
             return starts
         x = self.coordinates(feasible)
-        return [*filter(self._is_feasible, starts), 0 * starts[0] if x is None else x]
+        x = 0 * starts[0] if x is None else x
+        if self.excess(x) > 1:
+            self._start = x, np.atleast_2d(feasible)
+        return [*(start for start in starts if self.excess(start) <= 1), x]
+
+    def excess(self, x: Array) -> float:
+        """By how many tolerances the model at `x` misses a constraint, at most."""
+        if not self._of_targets or (self._start is not None and x is self._start[0]):
+            return 0.0
+        runs = enumerate(zip(self._of_targets, self.table(x) / self.stretch, strict=True))
+        model = self.whitening.model
+        return max(float(one.excess(model(run, t), run)[0].max()) for t, (one, run) in runs)
 
     def fall(self, x: Array, slope: Array, ball: Ball, negligible: float) -> float:
         """How far a function with this slope at `x`, and the penalty's curvature, can fall.
@@ -146,17 +159,13 @@ class ModelSpace:
         return min(within[0], within[1] + float(slope[held] / penalty[held] @ slope[held]) / 2)
 
     def coordinates(self, model: Array) -> Array | None:
-        whitening, model = self.whitening, np.atleast_2d(model)
-        if model.shape != (len(self.shifts), len(self.basis)) or not self.basis.any():
+        model = np.atleast_2d(model)
+        if len(model) != len(self.shifts):
             return None
-        # Predictions count, and so each coefficient does by the size of its column.
-        sizes = np.append(whitening.deviations, 1.0)
-        sizes = np.where(sizes > EPSILON * np.append(whitening.sizes, 0.0), sizes, 1.0)[:, None]
-        Q, R, _ = qr(whitening.basis * sizes)
-        wanted = np.array([whitening.in_frame(row, target) for target, row in enumerate(model)])
-        if not np.diag(R).all():
+        runs = [coordinates_of(self.whitening, row, target) for target, row in enumerate(model)]
+        if any(run is None for run in runs):
             return None
-        return (solve_triangle(R, Q.T @ (wanted.T * sizes)).T * self.stretch).ravel()
+        return (np.array(runs) * self.stretch).ravel()
 
     def multipliers(self, weights: Array) -> Multipliers:
         """Those of the rows of `constraints`, as those of `limits`, with a row for each target."""
@@ -165,11 +174,6 @@ class ModelSpace:
             found.append(limits.multipliers(self._keys[run != 0], run[run != 0]))
         rows, bounds = map(np.array, zip(*found, strict=True))
         return found[0] if len(found) == 1 else Multipliers(rows, bounds)
-
-    def _is_feasible(self, x: Array) -> bool:
-        runs = enumerate(zip(self._of_targets, self.table(x) / self.stretch, strict=True))
-        model = self.whitening.model
-        return all(limits.excess(model(run, t), run)[0].max() <= 1 for t, (limits, run) in runs)
 
     def _stacked(self) -> Constraints:
         sides = [limits.halfspaces() for limits in self._of_targets]
@@ -183,7 +187,7 @@ class ModelSpace:
 
 
 def predictions(model: Array, block: Block) -> Array:
-    """By the very operations that `predict` uses."""
+    """With a column for each target."""
     found = np.empty((len(model), len(block)))
     for row, vector in zip(found, model, strict=True):
         np.add(block.products(vector[:-1]), vector[-1], out=row)

@@ -80,12 +80,18 @@ class UserFunctions(Smooth):
     def passes(self) -> float:
         return self._functions.count / self.n_functions
 
+    @property
+    def first_dual(self) -> DualBound:
+        first = self._first[0]
+        batch = self.batch_at(np.array([first.details["highest"]]))
+        return self.certify(self.tangents(first.x, batch).highest(batch.keys), first)
+
     def first_cuts(self) -> tuple[Incumbent, Batch]:
         return self._first
 
     def separate(self, x: Array, count: int) -> tuple[Incumbent, Batch]:
         functions, point = self._functions, self._in_user_units(x)
-        value, steepness, leaders = functions.highest(point, count)
+        top, value, steepness, leaders = functions.highest(point, count)
         spacing = self._spacing(x) * self._radius
         rounding = 2 * (functions.precision * abs(value) + steepness * spacing)
         incumbent = Incumbent(
@@ -99,6 +105,7 @@ class UserFunctions(Smooth):
             data_scale=self._reference,
             reference=self._reference,
             noise=functions.noise,
+            details={"highest": top},
         )
         return incumbent, self.batch_at(leaders)
 

@@ -15,6 +15,7 @@ FIRST_STEPS, STEPS_PER_VARIABLE = 500, 50  # a cap that BFGS, at a few per varia
 # Steps in a row that neither lower the value nor shrink the gap to PROGRESS of its size, after
 # which rounding has taken over. There are fewer once the gap is within eps.
 PATIENCE, FINISHING_PATIENCE, PROGRESS = 36, 12, 0.7
+PLATEAU = 4.0  # times the noise, which is an estimate: a gap that rests below this is closed
 # Shares of the predicted decrease: for a step to be taken, and for the damping to fall a lot.
 ACCEPTABLE, EXCELLENT = 0.05, 0.9
 DAMPING_RISE, DAMPING_FALL, FAST_DAMPING_FALL = 4.0, 3.0, 16.0
@@ -63,6 +64,8 @@ class Sqp:
             if not idle:
                 least_gap, least_value = min(gap, least_gap), min(value, least_value)
             if gap <= max(duals.noise, accuracy, PROX_ACCURACY * duals.prox_value(here.x)):
+                return here
+            if idle and finishing and gap <= PLATEAU * duals.noise:
                 return here
             if idle > (FINISHING_PATIENCE if finishing else PATIENCE) or duals.interrupted():
                 break
