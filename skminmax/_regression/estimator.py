@@ -269,8 +269,9 @@ def _snapshot(y_ndim: int, incumbent: Incumbent) -> dict[str, Any]:
 
 
 def _constraint_attributes(fits: list[Fit], constraints: Constraints) -> dict[str, Array]:
-    none = Multipliers(np.zeros(len(constraints.row_lower)), np.zeros(len(constraints.lower) - 1))
-    rows, bounds = map(np.array, zip(*(fit.multipliers or none for fit in fits), strict=True))
-    if len(fits) == 1:
+    count, width = len(np.atleast_2d(fits[0].models)), len(constraints.lower) - 1
+    none = Multipliers(np.zeros((count, len(constraints.row_lower))), np.zeros((count, width)))
+    rows, bounds = map(np.vstack, zip(*(fit.multipliers or none for fit in fits), strict=True))
+    if len(rows) == 1:
         rows, bounds = rows[0], bounds[0]
     return {"constraint_dual_": rows, "bound_dual_": bounds}

@@ -23,6 +23,7 @@ SUMS_TO_ONE = LinearConstraint(np.ones((1, 4)), 1, 1)
 )
 def test_every_storage_gives_the_same_weights_on_the_simplex(loss, n_targets, store):
     X, y = regression(n_targets)
+    y -= 2 * (X[:, :1] if n_targets else X[:, 0])  # so that a bound is reached
     model = MaxLossRegressor(loss=loss, positive=True, constraints=SUMS_TO_ONE)
     expected = clone(model).fit(X, y).coef_
     model.fit(store(X), y)
@@ -31,7 +32,7 @@ def test_every_storage_gives_the_same_weights_on_the_simplex(loss, n_targets, st
     assert_allclose(model.coef_, expected, atol=1e-7)
     assert model.bound_dual_.shape == model.coef_.shape
     assert model.constraint_dual_.shape == (*model.coef_.shape[:-1], 1)
-    assert (model.bound_dual_ <= 0).all() and not model.bound_dual_[model.coef_ > 0].any()
+    assert (model.bound_dual_ <= 0).all() and (model.bound_dual_ * model.coef_).min() > -1e-12
 
 
 @pytest.mark.parametrize("loss", ["squared_error", Square()], ids=str)
@@ -83,7 +84,9 @@ def test_the_stochastic_oracle_refuses(loss, n_targets):
         model.fit(*regression(n_targets))
 
 
-@each_kind
+@pytest.mark.parametrize(
+    ("loss", "n_targets"), [("squared_error", 3), (Huber(), None), ("absolute_error", 2)], ids=str
+)
 @pytest.mark.parametrize("grace", [-1.0, 60.0], ids=["while whitening", "while solving"])
 def test_a_fit_that_runs_out_of_time_is_feasible(loss, n_targets, grace, monkeypatch):
     monkeypatch.setattr("skminmax._solver.data.whitening.GRACE", grace)

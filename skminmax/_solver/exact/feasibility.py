@@ -178,6 +178,8 @@ class Polyhedron:
                 solution = solve_program(extended, found, self._interrupted)
                 point, found, outcome = solution.point, solution.weights, solution.outcome
             move, found = backward(point * size), np.maximum(found, 0.0)
+            if outcome is Outcome.SOLVED:  # an interior point has some weight on slack rows too
+                found[count:][found[count:] < -(rows @ point + offsets)] = 0.0
             warm, weights = found[:count], np.zeros(len(residuals))
             weights[held] = (found[count:] * factors * size)[rank:]
             excess = residuals + self.slopes @ move

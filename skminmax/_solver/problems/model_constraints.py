@@ -51,7 +51,7 @@ class ModelConstraints:
         above, below = values - self._upper, self._lower - values
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             excess = np.maximum(above, below) / (TOLERANCE * terms)
-        return np.where(terms > 0, excess, -np.inf), below > above
+        return np.where(np.isnan(excess), -np.inf, excess), below > above
 
     def tightest(self, excess: Array, is_lower: Array, count: int) -> Cuts:
         """About `count` cuts, the most violated among them, and those of all violated bounds."""
