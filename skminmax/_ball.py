@@ -157,7 +157,8 @@ class MinimumEnclosingBall(KernelMixin, MinMaxEstimator):
             certificate = result.bounds.certificate
             if isinstance(problem, SoftBall):
                 certificate = capped_certificate(problem, result.bounds.dual)
-            self.support_, (self.dual_coef_,) = tabulate([certificate])
+            if space is None:  # or else the weights are the model, and are set already
+                self.support_, (self.dual_coef_,) = tabulate([certificate])
             self._report(table, [result], settings)
         return self
 

@@ -454,6 +454,11 @@ class Kernelized(Problem):
     def passes(self) -> float:
         return self.matrix.rows.passes
 
+    @property
+    def first_incumbent(self) -> Incumbent:
+        """A model of a few rows, whose pass is short."""
+        return self.evaluate(self.signs * self.first_weights(None))
+
     @abstractmethod
     def first_weights(self, hint: Certificate | None) -> Array:
         """Feasible weights to start from, near those of an earlier run if there was one."""

@@ -108,3 +108,21 @@ def test_a_callback_sees_models_and_may_stop(model, digits):
         assert_allclose(
             seen[1].decision_function(X), K @ seen[1].dual_coef_[0] + seen[1].intercept_
         )
+
+
+@each_class
+@pytest.mark.parametrize("warm", [False, True])
+def test_max_time_does_not_wait_for_a_long_first_pass(model, warm, digits, monkeypatch):
+    X, y = digits[0], digits[1] % 2
+    extra = {"contamination": 0.5} if model is MinimumEnclosingBall else {}
+    model = model(kernel=Counted(), warm_start=warm, **extra).fit(X, y)
+    answer, model.kernel.values = model.history_["upper"][-1], -(len(X) ** 2)  # for the check
+    monkeypatch.setattr("skminmax._solver.budget.GRACE", 0)
+    with pytest.warns(ConvergenceWarning, match="max_time was reached"):
+        model.set_params(max_time=1e-9).fit(X, y)
+    assert model.kernel.values < 250 * len(X)  # the diagonal, and the columns of a small sample
+    assert model.history_["lower"][-1] < answer < model.history_["upper"][-1]
+    assert np.isfinite(model.decision_function(X)).all()
+    if extra:
+        squares = np.sort(model.score_samples(X) ** 2)
+        assert_allclose(np.sqrt(squares[450:].mean()), model.history_["upper"][-1])

@@ -45,7 +45,9 @@ class Decomposition(Generation[Keys]):
     def __init__(
         self, problem: Kernelized, bounds: Bounds, budget: Budget, start: State | None = None
     ) -> None:
-        super().__init__((None, Keys(NO_KEYS)), bounds, budget)
+        # The first pass can be as long as all the others, and is given up only if there is a model.
+        first = None if budget.settings.deadline is None else problem.first_incumbent
+        super().__init__((first, Keys(NO_KEYS)), bounds, budget)
         self.problem = problem
         self._box = Box.of(problem.signs, problem.caps, problem.groups, problem.has_intercept)
         self._targets = problem.signs * problem.offsets
@@ -99,6 +101,8 @@ class Decomposition(Generation[Keys]):
 
     def _batch(self) -> int:
         count = min(int(ENTERING_PER_SUPPORT * np.count_nonzero(self._x)), MOST_ENTERING)
+        if self._gram.most_rows < len(self._x) and not self._is_crowded():
+            count = min(count, self._gram.most_rows - self._count_free())
         return min(max(count, FEWEST_ENTERING), self._gram.most_rows // 2)
 
     def _compare(self, found: Keys, x: Array) -> tuple[int, Array]:
@@ -106,8 +110,7 @@ class Decomposition(Generation[Keys]):
         return violated, -self._violations[self._gram.members]
 
     def _is_near(self, violated: int) -> bool:
-        free = int(self._box.is_free(self._x).sum())
-        return free < CHEAP_FACTOR and not self._is_crowded()
+        return self._count_free() < CHEAP_FACTOR and not self._is_crowded()
 
     def _tighten(self, violated: int) -> bool:
         eps, x, worst = self.bounds.eps, self._x, self._violations.max()
@@ -152,8 +155,10 @@ class Decomposition(Generation[Keys]):
 
     def _is_crowded(self) -> bool:
         """Whether the cap on memory leaves no room for new rows beside all the free ones."""
-        gram, free = self._gram, int(self._box.is_free(self._x).sum())
-        return gram.most_rows < min(len(self._x), free + self._batch())
+        return self._gram.most_rows < min(len(self._x), self._count_free() + FEWEST_ENTERING)
+
+    def _count_free(self) -> int:
+        return int(np.count_nonzero(self._box.is_free(self._x)))
 
     def _residuals(self) -> Array:
         ridge = self.problem.ridge
@@ -194,7 +199,7 @@ class Decomposition(Generation[Keys]):
             loss = dual.rounding if bounds.objective.maximizes else -dual.rounding
             dual = replace(dual, value=dual.value + loss, rounding=0.0, residual=math.inf)
         is_blind = bounds.objective.needs_witness and not bounds.is_positive
-        if bounds.offer(incumbent, math.inf if is_blind else allowance):
+        if bounds.offer(incumbent, math.inf if is_blind or bounds.dual is None else allowance):
             bounds.offer(dual, math.inf)
 
     def _check(self) -> None:

@@ -40,18 +40,18 @@ class KernelBall(Kernelized):
     def objective(self) -> Objective:
         return Objective(float(self.matrix.lengths.max()))
 
+    @property
+    def first_incumbent(self) -> Incumbent:
+        return self.evaluate(self._sample_mean())
+
     def first_weights(self, hint: Certificate | None) -> Array:
         weights = hinted_weights(hint, self.matrix, self.caps)
         caps = self.signs if self.caps is None else np.minimum(self.caps, 1.0)
-        if weights.any():
-            if self.caps is None or weights.sum() >= 1:
-                return weights / weights.sum()
-            used = np.flatnonzero(weights)
-            center = weights[used] / weights.sum()
-        else:
-            used = spread(len(weights), FIRST_CENTER)
-            center = np.full(len(used), 1 / len(used))
-        scores = self.matrix.products(used, center, single=True)
+        center = weights / weights.sum() if weights.any() else self._sample_mean()
+        if weights.any() and (self.caps is None or weights.sum() >= 1):
+            return center
+        used = np.flatnonzero(center)
+        scores = self.matrix.products(used, center[used], single=True)
         farthest = np.argsort(scores - self.offsets, kind="stable")
         return np.minimum(weights + fill(farthest, caps - weights, 1 - weights.sum()), caps)
 
@@ -78,6 +78,11 @@ class KernelBall(Kernelized):
 
     def diagnose(self, bounds: Bounds) -> str:
         return self.matrix.kernel.advice
+
+    def _sample_mean(self) -> Array:
+        weights = np.zeros(len(self.matrix))
+        weights[spread(len(weights), FIRST_CENTER)] = 1.0
+        return weights / weights.sum()
 
     def _tail(self, values: Array) -> float:
         if self.caps is None:
