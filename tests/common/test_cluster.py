@@ -59,6 +59,14 @@ def test_every_problem_has_the_answer_that_it_has_in_memory(client, name):
     assert_allclose(found.score(remote(X), y), expected.score(X, y))
 
 
+def test_a_kernel_fit_and_its_prediction_leave_the_rows_on_the_workers(client):
+    X = np.random.default_rng(0).normal(size=(600, 3))
+    y = X[:, 0] * X[:, 1] > 0
+    found, expected = (HardMarginSVM(kernel="rbf").fit(rows, y) for rows in (remote(X, 300), X))
+    scores = found.decision_function(remote(X, 300)).compute()
+    assert_allclose(scores, expected.decision_function(X), atol=1e-7)
+
+
 def test_a_frame_and_a_persisted_array(client):
     model, X, y = problem("chebyshev")
     table = dd.from_pandas(pd.DataFrame(X).add_prefix("x").assign(y=y), npartitions=3)

@@ -139,3 +139,12 @@ def test_proofs_hold_where_single_precision_guides_the_search(kind, eps):
         bounds, answer = soft_margin_bounds(model, kernel_matrix(model, X), signs), model.objective_
     assert model.converged_
     assert_proven(bounds, answer, model.gap_, eps=1e-6 if eps == "auto" else 1e-9)
+
+
+def test_the_radius_has_all_its_digits_where_a_row_without_weight_sets_it():
+    X = np.random.default_rng(0).uniform(-1, 1, (2048, 1))
+    X[:1024] += np.tile([[-4], [4]], (512, 1))  # so far out that each gets all that it may weigh
+    ball = MinimumEnclosingBall(kernel="rbf", gamma=0.01, contamination=0.5).fit(X)
+    distances = ball_bounds(ball, kernel_matrix(ball, X))[2]
+    assert_array_equal(ball.dual_coef_, np.full(1024, 1 / 1024))
+    assert_allclose([ball.radius_, -ball.offset_], np.sort(distances)[1023], rtol=1e-10)

@@ -1,6 +1,7 @@
 """Random kernel problems, whose proofs are recomputed from the inputs in extended precision."""
 
 import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from scipy.spatial.distance import cdist
 from sklearn.exceptions import ConvergenceWarning
 
 from skminmax import HardMarginSVM, MinimumEnclosingBall, NotSeparableWarning, SoftMarginSVM
+from skminmax._solver.data import kernel_matrix as matrices
 
 from ..kernels import certificates
 from ..kernels.certificates import EPSILON, coefficients, extended, kernel_matrix
@@ -42,15 +44,21 @@ def draw(rng):
         X += 10.0 ** rng.integers(1, 10) * rng.integers(3, size=(n, 1))
     if rng.random() < 0.15:
         parameters["cache_size"] = 8 * max(0.8 * n, 100) ** 2 / 2**20
+    parameters["eps"] = ["auto", 1e-7, 1e-15][rng.choice(3, p=[0.6, 0.2, 0.2])]
+    parameters["max_time"] = [None, 1e6][rng.integers(2)]  # with a cap, a fit starts otherwise
     weights = rng.choice([0, 0.5, 1, 3], n) if rng.random() < 0.4 else np.ones(n)
     weights[:2] = 1
     return X, signs, weights, parameters
 
 
 def fit(model, X, signs, weights, rng):
-    """The fit, perhaps warm and on sparse rows. It warns if and only if it has not converged."""
+    """The fit, perhaps warm, on sparse rows, or guided by single precision as large ones are.
+
+    It warns if and only if it has not converged.
+    """
     X = sp.csr_matrix(X) if rng.random() < 0.3 else X
-    with warnings.catch_warnings(record=True) as caught:
+    single = mock.patch.object(matrices, "SINGLE_ROWS", rng.choice([0, matrices.SINGLE_ROWS]))
+    with single, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConvergenceWarning)
         warnings.simplefilter("ignore", NotSeparableWarning)
         if rng.random() < 0.2:
@@ -116,8 +124,10 @@ def check(seed):
         loss = ["hinge", "squared_hinge"][rng.integers(2)]
         is_soft = seed % 3 == 1
         model = SoftMarginSVM(loss=loss, **parameters) if is_soft else HardMarginSVM(**parameters)
-    fit(model, X, signs, weights, rng)
     K = kernel_matrix(model, X, weights, by_differences=True)
+    if seed % 3 and rng.random() < 0.15:
+        X, model.kernel = K, "precomputed"
+    fit(model, X, signs, weights, rng)
     if seed % 3 == 0:
         return check_ball(model, X, K, weights)
     x = coefficients(model, len(X))

@@ -88,8 +88,8 @@ class Decomposition(Generation[Keys]):
             self._assess()
             is_done = not self._is_violated.any() or self._has_stalled()
             if (is_done or self._gap <= bounds.eps / 2) and not bounds.gap <= bounds.eps:
-                was_single, errors = scores.is_single, scores.current.errors
-                scores.refine(self._violations > -errors - errors[x != 0].max(initial=0.0))
+                was_single = scores.is_single
+                scores.refine(self._may_matter())
                 self._exact &= not was_single
                 self._assess()
                 is_done &= not was_single
@@ -98,6 +98,17 @@ class Decomposition(Generation[Keys]):
                     self._assess()
         self._is_violated &= not is_done
         return None, Keys(self._wanted(count))
+
+    def _may_matter(self) -> Array:
+        """The rows that their errors could make violated, or the nearest of those without weight.
+
+        Where no weight is free, the nearest row sets the radius, or an end of the tied intercepts.
+        """
+        errors, levels = self._scores.current.errors, np.zeros(len(self._x))
+        for sign in (-1, 1):
+            is_idle = (self._x == 0) & (self.problem.signs == sign)
+            levels[is_idle] = min(0.0, self._violations[is_idle].max(initial=-math.inf))
+        return self._violations > levels - errors - errors.max()
 
     def _batch(self) -> int:
         count = min(int(ENTERING_PER_SUPPORT * np.count_nonzero(self._x)), MOST_ENTERING)
