@@ -13,7 +13,7 @@ ROOT = Path(skminmax.__file__).parent
 SOLVER = "skminmax._solver"
 # From the top. A part of the solver may import only itself and the lines below its own.
 LAYERS = [
-    ["__init__"],
+    ["__init__", "choice"],
     ["problems", "exact", "stochastic"],
     ["framework", "protocols", "qp"],
     ["budget", "cuts", "domain", "tangents"],
