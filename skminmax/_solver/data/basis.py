@@ -99,9 +99,9 @@ def independent_basis(
 def orthogonal_basis(basis: Basis) -> Basis:
     """Rotate the coordinates so that their coefficients are orthogonal too."""
     rotation = _right_singular_vectors(basis.coefficients)
-    coefficients, drift = _orthogonal_again(basis.coefficients @ rotation)
+    coefficients, moved = _orthogonal_again(basis.coefficients @ rotation)
     fit = rotation.T @ basis.fit
-    return basis._replace(coefficients=coefficients, fit=fit, error=basis.error + drift)
+    return basis._replace(coefficients=coefficients, fit=fit, error=basis.error + moved)
 
 
 def full_basis(
@@ -193,7 +193,7 @@ def _orthogonal_again(basis: Array) -> tuple[Array, float]:
 
     Returns the new basis, and a bound on how far that moved the coordinates.
     """
-    drift = 0.0
+    moved = 0.0
     for _ in range(40):  # a round gains 16 digits
         lengths = column_norms(basis)
         units = basis / lengths
@@ -201,5 +201,5 @@ def _orthogonal_again(basis: Array) -> tuple[Array, float]:
         if np.abs(cosines).max() <= 4 * EPSILON:
             break
         basis = basis - units @ (cosines * lengths)
-        drift += norm(cosines * lengths / lengths[:, None])
-    return basis, drift
+        moved += norm(cosines * lengths / lengths[:, None])
+    return basis, moved
