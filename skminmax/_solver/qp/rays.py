@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..data.arrays import Array, combine, scale_rows, squared_norms, stack_rows
+from ..tolerances import EPSILON, ROUNDING_SLACK
 from .program import Outcome, Program, Solution
 
 CLEAR = 1e-9  # a violation or a descent, relative to its terms, that rounding does not explain
@@ -23,7 +24,8 @@ def violates(program: Program, point: Array) -> bool:
     rows, values = rows[values > 0], values[values > 0]
     lengths = np.sqrt(squared_norms(program.slopes[rows]))
     terms = lengths * np.abs(point).max() + np.abs(program.offsets[rows])
-    return bool((values > CLEAR * terms).any())
+    is_clear = values > CLEAR * terms
+    return bool(is_clear.any() and (values > _resolution(program) * lengths)[is_clear].any())
 
 
 def farkas_ray(program: Program, solve: Callable[[Program], Solution]) -> Solution | None:
@@ -68,6 +70,14 @@ def descent_ray(program: Program, solve: Callable[[Program], Solution]) -> Solut
     if best.outcome is not Outcome.SOLVED or not slope < -CLEAR * terms:
         return None
     return replace(best, bound_weights=None, outcome=Outcome.UNBOUNDED)
+
+
+def _resolution(program: Program) -> float:
+    """What rounding leaves of a point that is a mean of the groups' rows, over the curvature."""
+    curvature = float(np.max(program.curvature))
+    squares = squared_norms(program.slopes)[program.groups >= 0]
+    size = program.totals.sum() * np.sqrt(squares.max(initial=0.0))
+    return ROUNDING_SLACK * EPSILON * size / curvature if curvature else 0.0
 
 
 def _hard_rows(program: Program) -> Array:

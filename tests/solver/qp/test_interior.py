@@ -108,7 +108,8 @@ def test_equalities_that_pass_next_to_zero_are_no_contradiction():
         rng = np.random.default_rng(seed)
         rows, sides = rng.standard_normal((2, 3)), 1e-17 * rng.standard_normal(2)
         slopes = np.r_[rows, -rows, rng.standard_normal((1, 2)) @ rows]
-        program = Program(slopes, np.r_[sides, -sides, 0], np.r_[[-1] * 4, 0], np.ones(1))
+        offsets = np.r_[sides, seed % 2 * 1e-18 - sides, 0]  # a pair may be rounded apart
+        program = Program(slopes, offsets, np.r_[[-1] * 4, 0], np.ones(1))
         solution = from_afar(program, never)
         assert solution.outcome is Outcome.SOLVED
         assert_allclose(solution.point, 0, atol=1e-13)
