@@ -15,13 +15,15 @@ from ..bounds import Bounds
 from ..budget import Budget
 from ..cuts import Combination, Cuts
 from ..data.arrays import Array, combine
+from ..data.memory import fits_in_memory
 from ..protocols import LinearProgram, Model, Prox
 from ..qp import Outcome, Program, solve_program
 from .proximal import proximal_point
 from .working_set import WorkingSet
 
 # With fewer columns pivots are cheap, and with more rows for each a working set leaves most out.
-FEWEST_COLUMNS, DENSE_ROWS_PER_COLUMN, SPARSE_ROWS_PER_COLUMN = 100, 4, 20
+FEWEST_COLUMNS, DENSE_ROWS_PER_COLUMN, SPARSE_ROWS_PER_COLUMN = 60, 30, 60
+COPIES = 8  # of dense rows, that the interior-point method holds at its peak
 GROWTH = 1e3  # of the length of a step, whenever the last one was too short
 LONGEST_STEP = 1e200
 
@@ -100,7 +102,8 @@ class LinearModel(Model):
         incumbent, highest = problem.separate(self._center, 1)
         bounds.offer(incumbent)
         is_sparse, d = sp.issparse(highest.slopes), len(self._center)
-        if not is_sparse and problem.n_functions > DENSE_ROWS_PER_COLUMN * d:
+        m = problem.n_functions
+        if not (is_sparse or (m <= DENSE_ROWS_PER_COLUMN * d and fits_in_memory(COPIES * m * d))):
             return
         cuts = problem.all_cuts()
         # A constant below every finite minimum keeps the programme bounded.
