@@ -13,7 +13,8 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skminmax import solve_game
 from skminmax._solver.data import memory
-from skminmax._solver.exact import ExactOracle, equilibrium
+from skminmax._solver.exact import ExactOracle, equilibrium, subgame
+from skminmax._solver.qp import gram
 
 from ..known import known_cases
 from ..references import dense, quadratic_programme
@@ -81,6 +82,28 @@ def test_agrees_with_general_solvers(m, d, density, domain):
     assert_solved(A, domain, result)
     expected = reference_value(A, domain)
     assert result.lower_bound - 1e-8 <= expected <= result.upper_bound + 1e-8
+
+
+def test_a_square_sparse_game_on_the_ball_needs_no_factor(monkeypatch):
+    rng, n, solve = np.random.default_rng(0), 3000, gram.solve_by_gram
+    A = sp.csr_array(
+        (rng.uniform(0.5, 1, 5 * n), (np.arange(5 * n) // 5, rng.permutation(5 * n) % n))
+    )
+    sizes = []
+
+    def spy(program, *others):
+        sizes.append(len(program.offsets))
+        return solve(program, *others)
+
+    monkeypatch.setattr(gram, "solve_by_gram", spy)
+    assert_solved(A, "ball", solve_game(A, "ball"))
+    assert max(sizes, default=0) < n / 4
+
+
+def test_a_loose_eps_on_a_sparse_game_plans_no_factor(monkeypatch):
+    A = sp.random(2000, 2000, 0.005, random_state=np.random.default_rng(0))
+    monkeypatch.delattr(subgame, "interior_work")
+    assert_solved(A, "simplex", solve_game(A, eps=1e-3), 1e-3)
 
 
 def test_a_hull_around_the_origin_has_value_zero():

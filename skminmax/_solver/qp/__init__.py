@@ -1,4 +1,14 @@
-"""The exact oracle's one subproblem, and the methods that solve it."""
+"""The exact oracle's one subproblem, and the methods that solve it.
+
+`program` states it, and `dispatch` picks a method by the counts of `work`.
+
+- On the dual, with positive curvature (`least_distance`): `pivoting`, `gram`, `coordinate_descent`
+  and `capped_descent`.
+- For every programme: `interior`, with its parts `saddle`, `barrier`, `kkt`, `normal`, `cholesky`
+  and `polish`. Where that fails: `highs` and `rays`.
+- For games on the simplex: `halpern`.
+- For rows that are known by their Gram matrix (`gram_rows`): `pair_descent` and `face`.
+"""
 
 from .cholesky import Cholesky
 from .dispatch import solve_program

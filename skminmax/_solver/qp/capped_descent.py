@@ -13,12 +13,11 @@ import scipy.sparse as sp
 
 from ..data.arrays import EPSILON, Array, combine, multiply, scaled_columns, squared_norms
 from ..native.descent import Descent
+from .coordinate_descent import OVER_RELAXATION, PENALTY
 from .program import Interrupt, Outcome, Program, Solution
 from .work import CALL, Meter, product_work
 
 FEWEST_ROWS, FEWEST_DENSE_COLUMNS = 400, 1024  # with fewer, a factor is cheap
-OVER_RELAXATION = 1.4
-PENALTY = 0.02  # on an equation, as a fraction of the mean squared length of a row
 ROUND = 10.0  # the fall of the largest violation, after which all rows are looked at again
 LONGEST_ROUND = 20.0  # in sweeps over all rows
 PATIENCE = 30  # rounds in which the gap has to halve

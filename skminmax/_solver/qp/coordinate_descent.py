@@ -17,7 +17,7 @@ from .work import Meter, product_work
 
 # Measured on wide dense rows and on sparse text. A fixed order of the rows is several times slower.
 OVER_RELAXATION = 1.4
-PENALTY = 0.02  # on a group's sum, as a fraction of the mean squared length of a row
+PENALTY = 0.02  # on an equation, as a fraction of the mean squared length of a row
 PATIENCE = 200  # sweeps in which the largest violation has to halve, at least
 
 
@@ -37,7 +37,7 @@ def solve_by_descent(
     weights, point = weights.copy(), program.point_of(weights)
     values = multiply(slopes, point) + program.offsets
     levels = np.zeros(n_groups + 1)
-    levels[:-1] = np.bincount(groups + 1, weights * values, n_groups + 1)[1:] / program.totals
+    levels[:-1] = program.group_sums(weights * values) / program.totals
     method = Descent(program.offsets, groups, steps, penalty, weights, point, levels)
     shuffler = np.random.default_rng(0)
     done = halved_at = 0
@@ -54,8 +54,7 @@ def solve_by_descent(
         done += 1
         meter.add(2 * product_work(slopes) * len(order) / len(weights))
         idle = np.where(weights > 0, 0, np.minimum(idle + 1, 2))
-        sums = np.bincount(groups + 1, weights, n_groups + 1)[1:]
-        levels[:-1] += penalty / 2 * (sums - program.totals)
+        levels[:-1] += penalty / 2 * (program.group_sums(weights) - program.totals)
         if worst < least / 2:
             least, halved_at = worst, done
         allowed = max(accuracy, 4 * EPSILON) * _size(program, weights, point)

@@ -24,6 +24,9 @@ from .work import Meter, product_work
 
 GRAM_WIDTH = 64  # on shorter rows, orthogonal pivots cost no more
 DESCENT_ROWS = 400  # with fewer, a factor is cheap
+# Descent needs fewer active rows than columns. About half of a working set is active, and sweeps
+# over sparse rows are so cheap that they are worth a try on that hope.
+SPARSE_EXCESS = 2
 FACTOR_SPEED = 30  # products per second in a factorisation, over those in a sweep
 DESCENT_SWEEPS = 200  # products that descent with caps may take before its rival's work is counted
 MOST_GROUPS = 2  # that the methods on the dual can hold
@@ -128,9 +131,10 @@ def _on_dual(
     if gram.supports(program) and d >= GRAM_WIDTH and not only_pivots:
         entries = program.slopes.nnz if sparse else m * d
         has_room = fits_in_memory(2 * gram.most_free_rows(program, weights) ** 2)
-        if not has_room or (accuracy > 0 and m >= DESCENT_ROWS and m < min(d, entries) / 1.1):
+        rank, most_rows = min(m, d), min(SPARSE_EXCESS * d if sparse else d, entries) / 1.1
+        if not has_room or (accuracy > 0 and rank >= DESCENT_ROWS and m < most_rows):
             # Sweeps get about as much time as a factor would take, so no choice costs much.
-            sweeps = (m * entries + m**3) / (FACTOR_SPEED * max(entries, 1))
+            sweeps = (m * entries + rank**3) / (FACTOR_SPEED * max(entries, 1))
             solution = coordinate_descent.solve_by_descent(
                 program, weights, interrupted, accuracy, sweeps if has_room else math.inf, meter
             )

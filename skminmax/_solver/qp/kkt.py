@@ -1,4 +1,7 @@
-"""The KKT system of a Newton step, solved through the normal equations of its cheaper side."""
+"""The KKT system of a Newton step, solved through the normal equations of its cheaper side.
+
+It serves `interior` and `polish`. See S. Wright, Primal-Dual Interior-Point Methods, chapter 11.
+"""
 
 from __future__ import annotations
 

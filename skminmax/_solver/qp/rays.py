@@ -1,4 +1,8 @@
-"""Proofs that a programme has no solution. Each is the solution of a linear programme that has."""
+"""Proofs that a programme has no solution. Each is the solution of a linear programme that has.
+
+They are sought once a method has stopped short, or has ended on a point that violates a constraint.
+See S. Boyd and L. Vandenberghe, Convex Optimization, 2004, sections 5.8 and 11.4.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
