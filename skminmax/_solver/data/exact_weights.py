@@ -1,4 +1,4 @@
-"""Dual weights of squared hinges with more digits than float64 has, and their exact pull.
+"""Dual weights of squared hinges with more digits than float64 has, and their exact row sum.
 
 In a column whose entries dwarf the penalty, such as a timestamp in nanoseconds, the rounding of the
 weights alone would spoil a dual bound. So each weight is kept as an unevaluated sum of floats: the
@@ -36,10 +36,10 @@ class ExactWeights:
     Attributes
     ----------
     is_exact : bool array
-        The unknowns whose entry of `pull` is right to its last digit. They include the intercepts.
-    pull : array
+        The unknowns, intercepts included, whose entry of `row_sum` is right to its last digit.
+    row_sum : array
         ``weights @ G``
-    flow, root_squares : float
+    dual_sum, root_squares : float
         The sum of the weights, and a bound on the norm of the weights over the roots of v.
     is_positive : bool
         Whether no weight is negative, without which they prove nothing.
@@ -50,14 +50,14 @@ class ExactWeights:
     is_exact: Array
     corrections: tuple[Array, ...]
     raw_sums: Array | int
-    pull: Array
-    flow: float
+    row_sum: Array
+    dual_sum: float
     root_squares: float
     is_positive: bool
 
     @classmethod
     def of(cls, loss: SquaredHinge, sums: Sums, columns: Array) -> ExactWeights:
-        """The losses' derivatives, with an exact pull in the columns of this mask."""
+        """The losses' derivatives, with an exact row sum in the columns of this mask."""
         is_exact = np.tile(np.append(columns, True), loss.leads.n_scores)
         return cls(loss, sums, is_exact, (), 0, np.zeros(len(is_exact)), 0.0, 0.0, True)._add_last()
 
@@ -74,17 +74,17 @@ class ExactWeights:
         leads = self.loss.leads
         columns = np.flatnonzero(self.is_exact[: len(leads.frame.shift)])
         task = partial(_last_part, self.loss.terms, self.sums.x, self.corrections, columns)
-        raw_sums, pull, (flow, squares, negative) = self.loss.rows.reduce(task, add_parts)
-        raw_sums, pull = raw_sums + self.raw_sums, pull + self.pull
+        raw_sums, row_sum, (dual_sum, squares, negative) = self.loss.rows.reduce(task, add_parts)
+        raw_sums, row_sum = raw_sums + self.raw_sums, row_sum + self.row_sum
         shift = np.array([Fraction(entry) for entry in leads.frame.shift[columns]], dtype=object)
         slopes = (raw_sums[:, :-1] - raw_sums[:, -1:] * shift) * Fraction(leads.frame.unit)
         exact = np.c_[slopes, raw_sums[:, -1] * leads.fit_intercept] / Fraction(2**UNIT_BITS)
-        pull[self.is_exact] = exact.ravel().astype(np.float64)
+        row_sum[self.is_exact] = exact.ravel().astype(np.float64)
         return replace(
             self,
             raw_sums=raw_sums,
-            pull=pull,
-            flow=self.flow + flow,
+            row_sum=row_sum,
+            dual_sum=self.dual_sum + dual_sum,
             root_squares=float(np.sqrt(squares)),
             is_positive=not negative,
         )
@@ -107,7 +107,7 @@ def _listed(
 def _last_part(
     terms: Terms, x: Array, corrections: tuple[Array, ...], columns: Array, block: Block
 ) -> tuple[Array, Array, Array]:
-    """The last summand's exact sums over the raw rows, its pull, and facts about the whole."""
+    """The last summand's exact sums over the raw rows, its row sum, and facts about the whole."""
     leads, parts = terms.leads, _summands(terms, x, corrections, block)
     negative = np.any(2 * np.abs(parts[1:]).sum(axis=0) > parts[0]) if corrections else False
     squares = np.sum(np.sum(parts, axis=0) ** 2 / terms.weights(block))

@@ -251,23 +251,23 @@ def matmul(left: Array, right: Array) -> Array:
     return dgemm(1.0, right, left.T, trans_a=1).T
 
 
-def balance(flows: Array) -> Array:
-    """Factors near 1 that make each class's row and column of `flows` sum to the same.
+def balance(pair_sums: Array) -> Array:
+    """Factors near 1 that make each class's row and column of `pair_sums` sum to the same.
 
     Dual weights, summed by class and rival, must balance so for their bound to hold with free
     intercepts. The factors are all 0 if no others are found.
     """
-    factors = np.ones_like(flows)
-    for _ in range(len(flows) + 8):
-        scaled = flows * factors
+    factors = np.ones_like(pair_sums)
+    for _ in range(len(pair_sums) + 8):
+        scaled = pair_sums * factors
         surplus = (scaled - scaled.T).sum(axis=1)
         if np.abs(surplus).max() <= 4 * EPSILON * scaled.sum():
             return factors
         links = (scaled + scaled.T) / scaled.sum()
         laplacian = np.diag(links.sum(axis=1)) - links
-        levels = lstsq(laplacian, surplus / scaled.sum(), cond=len(flows) * EPSILON)[0]
+        levels = lstsq(laplacian, surplus / scaled.sum(), cond=len(pair_sums) * EPSILON)[0]
         factors *= np.maximum(1 - (levels[:, None] - levels), 0.0)
-    return np.zeros_like(flows)
+    return np.zeros_like(pair_sums)
 
 
 def _own(block: Block) -> tuple[Array, Array]:

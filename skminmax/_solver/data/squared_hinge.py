@@ -34,17 +34,17 @@ class Sums(NamedTuple):
 
     Attributes
     ----------
-    pull : array
+    row_sum : array
         ``a @ G``, which is minus the gradient.
-    flows, squares : arrays
+    pair_sums, squares : arrays
         The sums of a and of ``a * r``, by class and rival.
     n_active, worst
         How many terms are inside their margin, and the largest shortfall if any is positive.
     """
 
     x: Array
-    pull: Array
-    flows: Array
+    row_sum: Array
+    pair_sums: Array
     squares: Array
     n_active: int
     worst: float
@@ -110,10 +110,12 @@ class Terms:
         n_active = int(np.count_nonzero(shortfalls > -self.kink(x)))
         inside = np.maximum(shortfalls, 0.0, out=shortfalls)
         duals = inside if self.heaviest is None else self.weights(block) * inside
-        flows, squares = leads.by_pair(block, duals), leads.by_pair(block, duals * inside)
-        return Sums(x, leads.combine(block, duals), flows, squares, n_active, float(inside.max()))
+        pair_sums, squares = leads.by_pair(block, duals), leads.by_pair(block, duals * inside)
+        return Sums(
+            x, leads.combine(block, duals), pair_sums, squares, n_active, float(inside.max())
+        )
 
-    def pull(self, x: Array, factors: Array, block: Block) -> Array:
+    def row_sum(self, x: Array, factors: Array, block: Block) -> Array:
         return self.leads.combine(block, self.duals(x, factors, block))
 
     def listed(self, x: Array, factors: Array, block: Block) -> list[tuple[Array, Array]]:
@@ -225,12 +227,12 @@ class SquaredHinge:
         squares = self.rows.reduce(self.terms.all_squares, operator.add)
         return np.tile(np.sqrt(squares), self.leads.n_scores)
 
-    def pull(self, x: Array, factors: Array) -> Array:
-        """`Sums.pull`, with a factor on the terms of each class and rival."""
-        return self.rows.reduce(partial(self.terms.pull, x, factors), operator.add)
+    def row_sum(self, x: Array, factors: Array) -> Array:
+        """`Sums.row_sum`, with a factor on the terms of each class and rival."""
+        return self.rows.reduce(partial(self.terms.row_sum, x, factors), operator.add)
 
     def duals(self, x: Array, factors: Array) -> tuple[Array, Array]:
-        """The keys and the values of the weights behind `pull` that are not 0."""
+        """The keys and the values of the weights behind `row_sum` that are not 0."""
         parts = self.rows.reduce(partial(self.terms.listed, x, factors), operator.add)
         keys, weights = map(np.concatenate, zip(*parts, strict=True))
         return keys, weights
@@ -285,9 +287,9 @@ def _derivatives(shortfalls: Array, rates: Array, weighted: Array, length: float
 
 
 def _merge_sums(first: Sums, second: Sums) -> Sums:
-    pull, flows, squares = add_parts(first[1:4], second[1:4])
+    row_sum, pair_sums, squares = add_parts(first[1:4], second[1:4])
     n_active, worst = first.n_active + second.n_active, max(first.worst, second.worst)
-    return Sums(first.x, pull, flows, squares, n_active, worst)
+    return Sums(first.x, row_sum, pair_sums, squares, n_active, worst)
 
 
 def _merge_rounding(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -22,7 +22,7 @@ from ..tolerances import EPSILON, SQUARABLE, SUM_ROUNDING
 FREE_ROUNDING = 1e-10
 NEARLY_HARD = 1e-3  # a largest shortfall from which it pays to scale the plane until there is none
 NAMED_COLUMNS = 8
-NEGLIGIBLE_PULL = 1e-7  # of the root of the objective, in a column that needs no exact sum
+NEGLIGIBLE_SUM = 1e-7  # of the root of the objective, in a column that needs no exact sum
 
 
 class SoftMargin(PenalizedHinges):
@@ -85,32 +85,34 @@ class SoftMargin(PenalizedHinges):
         return found
 
     def dual_bound(self, loss: SquaredHinge, sums: Sums) -> DualBound | None:
-        factors = balance(sums.flows) if loss.leads.fit_intercept else np.ones_like(sums.flows)
-        flow, squares = np.sum(factors * sums.flows), np.sum(factors**2 * sums.squares)
-        if not flow > 0:
+        factors = (
+            balance(sums.pair_sums) if loss.leads.fit_intercept else np.ones_like(sums.pair_sums)
+        )
+        dual_sum, squares = np.sum(factors * sums.pair_sums), np.sum(factors**2 * sums.squares)
+        if not dual_sum > 0:
             return None
-        pull = sums.pull if (factors == 1).all() else loss.pull(sums.x, factors)
+        row_sum = sums.row_sum if (factors == 1).all() else loss.row_sum(sums.x, factors)
         listing, root = partial(loss.duals, sums.x, factors), math.sqrt(squares)
-        return self._bound(listing, np.abs(pull) + self._pull_rounding(root), flow, root)
+        return self._bound(listing, np.abs(row_sum) + self._sum_rounding(root), dual_sum, root)
 
     def long_columns(self, sums: Sums, incumbent: Incumbent) -> Array:
-        error = self._pull_rounding(math.sqrt(2 * sums.loss * len(self._is_coef)))
+        error = self._sum_rounding(math.sqrt(2 * sums.loss * len(self._is_coef)))
         error = error[: self.rows.n_features]
-        scale = incumbent.value / sums.flows.sum() if sums.loss else math.inf
-        return error * (scale / math.sqrt(incumbent.value)) > NEGLIGIBLE_PULL * self._unit
+        scale = incumbent.value / sums.pair_sums.sum() if sums.loss else math.inf
+        return error * (scale / math.sqrt(incumbent.value)) > NEGLIGIBLE_SUM * self._unit
 
     def exact_bound(self, weights: ExactWeights, incumbent: Incumbent) -> DualBound | None:
         root = weights.root_squares
-        pull = np.abs(weights.pull) + 2 * self._pull_rounding(root) * ~weights.is_exact
+        row_sum = np.abs(weights.row_sum) + 2 * self._sum_rounding(root) * ~weights.is_exact
         # The classes balance only nearly, but no intercept of the minimiser is larger than this.
         # Otherwise the mean loss of some class alone would exceed the incumbent's objective.
         reach = math.sqrt(2 * incumbent.value)
         scores = reach / self._unit * norm(self.column_norms) + reach / math.sqrt(self.cost)
         intercept = 1 + 2 * scores / math.sqrt(self._lightest)
-        flow = weights.flow - intercept * float(pull[~self._is_coef].sum())
-        if not (weights.is_positive and flow > 0):
+        dual_sum = weights.dual_sum - intercept * float(row_sum[~self._is_coef].sum())
+        if not (weights.is_positive and dual_sum > 0):
             return None
-        return self._bound(weights.listed, pull, flow, root)
+        return self._bound(weights.listed, row_sum, dual_sum, root)
 
     def certificate(self, bounds: Bounds) -> Certificate:
         """The weights that prove `bounds.lower`, by the keys of their terms. This takes a pass."""
@@ -148,21 +150,25 @@ class SoftMargin(PenalizedHinges):
         rounding = gains[0] + 8 * EPSILON * value
         return Incumbent(value, rounding, leads.planes(x), x, output_rounding=gains[1] - gains[0])
 
-    def _pull_rounding(self, root: float) -> Array:
+    def _sum_rounding(self, root: float) -> Array:
         """For weights of this norm, by the Cauchy-Schwarz inequality. They are rounded once in the
         sum, and once more for the certificate."""
         return 2 * SUM_ROUNDING * root * math.sqrt(self.loss.leads.n_scores) * self.column_norms
 
     def _bound(
-        self, listing: Callable[[], tuple[Array, Array]], pull: Array, flow: float, root: float
+        self,
+        listing: Callable[[], tuple[Array, Array]],
+        row_sum: Array,
+        dual_sum: float,
+        root: float,
     ) -> DualBound:
-        """The bound from the best multiple of weights with this pull, sum and norm."""
-        size = math.hypot(norm(pull[self._is_coef]) / self._unit, root / math.sqrt(self.cost))
-        ratio = float(flow) / size
+        """The bound from the best multiple of weights with this sum of rows, total and norm."""
+        size = math.hypot(norm(row_sum[self._is_coef]) / self._unit, root / math.sqrt(self.cost))
+        ratio = float(dual_sum) / size
         value, scale = ratio * ratio / 2, ratio / size
         details = {"scale": scale, "listing": listing}
-        # The rounding of the pull counts against the bound, and hides as much of the gradient.
-        blur = scale * (norm(self._pull_rounding(root)[self._is_coef]) / self._unit)
+        # The rounding of the row sum counts against the bound, and hides as much of the gradient.
+        blur = scale * (norm(self._sum_rounding(root)[self._is_coef]) / self._unit)
         resolution = min(2 * blur * (blur + math.sqrt(2 * value)), 1e300)
         return DualBound(
             value, 8 * EPSILON * value, Certificate.empty(), resolution=resolution, details=details

@@ -50,7 +50,7 @@ def newton_step(
     careful: bool = False,
 ) -> Step:
     """One step from `sums.x`. It is exact if it stays within one quadratic piece."""
-    x, right = sums.x, sums.pull - ridge.gradient(sums.x)
+    x, right = sums.x, sums.row_sum - ridge.gradient(sums.x)
     for damping in DAMPINGS:
         weights = ridge.weights + damping * system.norms**2
         step = loss.leads.centered(system.solve(loss, sums, weights, right, accuracy, careful))
@@ -62,7 +62,7 @@ def newton_step(
     else:
         return Step(sums, 0.0, 0.0)
     full = loss.at(x + step)
-    slope = dot(ridge.gradient(full.x) - full.pull, step)
+    slope = dot(ridge.gradient(full.x) - full.row_sum, step)
     value, full_value = sums.loss + ridge.value(x), full.loss + ridge.value(full.x)
     is_lower = full_value <= value * (1 + 4 * SUM_ROUNDING)
     if is_lower and (abs(slope) <= FULL_STEP_SLOPE * decrease or decrease <= EPSILON * value):

@@ -73,14 +73,14 @@ class _Refinement:
             if move < SMALL_MOVE * norm(sums.x) and len(loss.terms.origins) < ORIGINS:
                 loss, origin = loss.around(sums.x), origin + sums.x
                 sums, ridge = loss.at(np.zeros(len(origin))), Ridge(weights, -origin)
-        # Where the penalty is negligible, so is the pull that it asks for.
+        # Where the penalty is negligible, so is the row sum that it asks for.
         x, value = origin + sums.x, sums.loss + ridge.value(sums.x)
         target = weights * x * (weights * x * x * len(x) > bounds.eps * value / 4)
         n_active = 0
         for share in DROPPED_SHARES:
             if self.is_over:
                 return
-            kept = replace(loss, terms=replace(loss.terms, least_dual=share * sums.flows.sum()))
+            kept = replace(loss, terms=replace(loss.terms, least_dual=share * sums.pair_sums.sum()))
             if (found := kept.at(sums.x)).n_active not in (0, n_active):
                 n_active = found.n_active
                 self._run_exactly(kept, found, weights, target)
@@ -90,7 +90,7 @@ class _Refinement:
         return self.budget.bounds.is_solved(self.budget.eps) or self.budget.interrupted()
 
     def _run_exactly(self, loss: SquaredHinge, sums: Sums, ridge: Array, target: Array) -> None:
-        """Correct the weights of the terms that are active, until their pull meets `target`."""
+        """Correct the weights of the terms that are active, until their row sum meets `target`."""
         problem, bounds = self.problem, self.budget.bounds
         weights = ExactWeights.of(loss, sums, problem.long_columns(sums, bounds.best))
         diagonal, last = loss.diagonal(sums.x), math.inf
@@ -98,7 +98,7 @@ class _Refinement:
         scale = weights.is_exact / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
         for _ in range(EXACT_ROUNDS):
             bounds.offer(problem.exact_bound(weights, bounds.best))
-            right = weights.pull - target
+            right = weights.row_sum - target
             if self.is_over or not (weights.is_positive and 0 < norm(scale * right) < last / 2):
                 return
             step = self.system.solve(loss, sums, damped, right, ACCURACY, exact=True)

@@ -35,7 +35,7 @@ GAIN_SHARE, RESIDUAL_SHARE = 10.0, 0.2  # of the accuracy's square and of itself
 # spread out (Hsia, Chiang and Lin, "Preconditioned conjugate gradient methods in truncated Newton
 # frameworks for large-scale linear classification", 2018).
 DIAGONAL_SHARE = 0.1
-PULL_NOISE = 2 * SUM_ROUNDING
+SUM_NOISE = 2 * SUM_ROUNDING
 SAMPLE_ROWS = 64
 
 
@@ -72,14 +72,14 @@ class NewtonSystem:
         careful: bool = False,
         exact: bool = False,
     ) -> Array:
-        """The step, to a relative `accuracy`, where `right` comes from `sums.pull`.
+        """The step, to a relative `accuracy`, where `right` comes from `sums.row_sum`.
 
         A solve with a new factor of the matrix is checked by products only if it is `careful`.
         Unless `right` is `exact`, what is within its rounding is taken for 0.
         """
         size = norm(right) or 1.0
-        # What rounding may have added to the pull, for each unit of a column's norm.
-        right, noise = right / size, 0.0 if exact else PULL_NOISE * math.sqrt(2 * sums.loss) / size
+        # What rounding may have added to the row sum, for each unit of a column's norm.
+        right, noise = right / size, 0.0 if exact else SUM_NOISE * math.sqrt(2 * sums.loss) / size
         product_work, primal_work, dual_work = self._work(loss, sums)
         patience = min(primal_work, dual_work) / product_work
         product, step = None, np.zeros(len(right))

@@ -84,7 +84,7 @@ def _search(rows: Rows, leads: Leads, x: Array, interrupted: Interrupt) -> Verdi
     least_loss = least_miss = least_residual = math.inf
     best, idle = None, 0
     while idle < IDLE_STEPS and sums.loss > 0 and not interrupted():
-        miss = norm(scale * sums.pull) / math.sqrt(2 * sums.loss)
+        miss = norm(scale * sums.row_sum) / math.sqrt(2 * sums.loss)
         residual, factors = _residual(loss, sums, scale)
         if residual < least_residual:
             least_residual, best = residual, partial(loss.duals, sums.x, factors)
@@ -114,19 +114,19 @@ def _separates(loss: SquaredHinge, worst: float, x: Array) -> bool:
 def _residual(loss: SquaredHinge, sums: Sums, scale: Array) -> tuple[float, Array]:
     """By how many roundings of its own largest entry the worst column of the witness misses 0,
     and the factors that balance the classes."""
-    factors = np.ones_like(sums.flows)
+    factors = np.ones_like(sums.pair_sums)
     # No entry exceeds its column's norm, so most steps are turned down without a pass.
-    if np.abs(scale * sums.pull).max() > ROUNDING_SLACK * SUM_ROUNDING * sums.flows.sum():
+    if np.abs(scale * sums.row_sum).max() > ROUNDING_SLACK * SUM_ROUNDING * sums.pair_sums.sum():
         return math.inf, factors
-    factors = balance(sums.flows) if loss.leads.fit_intercept else factors
-    task = partial(_pull_and_extents, loss.terms, sums.x, factors)
-    pull, extents = loss.rows.reduce(task, lambda a, b: (a[0] + b[0], np.maximum(a[1], b[1])))
-    rounding = SUM_ROUNDING * extents * np.sum(factors * sums.flows)
-    misses = np.abs(pull.reshape(loss.leads.n_scores, -1)[:, :-1]) / np.maximum(rounding, 1e-300)
+    factors = balance(sums.pair_sums) if loss.leads.fit_intercept else factors
+    task = partial(_sum_and_extents, loss.terms, sums.x, factors)
+    row_sum, extents = loss.rows.reduce(task, lambda a, b: (a[0] + b[0], np.maximum(a[1], b[1])))
+    rounding = SUM_ROUNDING * extents * np.sum(factors * sums.pair_sums)
+    misses = np.abs(row_sum.reshape(loss.leads.n_scores, -1)[:, :-1]) / np.maximum(rounding, 1e-300)
     return (float(misses.max()) if factors.any() else math.inf), factors
 
 
-def _pull_and_extents(terms: Terms, x: Array, factors: Array, block: Block) -> tuple[Array, Array]:
+def _sum_and_extents(terms: Terms, x: Array, factors: Array, block: Block) -> tuple[Array, Array]:
     leads, duals = terms.leads, terms.duals(x, factors, block)
     used = block.select(np.flatnonzero(np.atleast_2d(duals).any(axis=0)))
     extents = np.zeros(len(leads.frame.shift))
