@@ -146,6 +146,9 @@ class TailRegression(TailMean):
         # The rows in the tail have slopes of about this length.
         rate = 1.0 if self._degree == 1 else 2 * math.sqrt(max(tangent.value, 0.0))
         noise = rate * np.tile(self._whitening.noise, len(self._targets))
+        # A tangent that was taken far outside the ball has lost the digits of its offset.
+        beyond = np.maximum(np.abs(tangent.x - self._center) - 2 * reach, 0.0)
+        offset -= ROUNDING_SLACK * float((noise + SUM_ROUNDING * rate) @ (beyond * self._gains))
         if self.halfspaces is None:
             bound = least_on_ball(slope, offset, curvature, self._center, reach)
             # The minimiser is in the ball, and its penalty is at most the incumbent's value.

@@ -47,6 +47,7 @@ class Programs:
         self.x = band.anchor
         self._listed: tuple[Array, Array] | None = None  # keys and their weights
         self.multipliers: Array | None = None
+        self.has_retreated = False  # from a step that went too far for the band
         self._idle_calls, self._gap, self._length = 0, math.inf, math.inf
         self._accuracy = min(search.budget.eps, ROUGHEST) / 4
         self._gather_enough()
@@ -112,6 +113,7 @@ class Programs:
 
     def _retreat(self) -> bool:
         """Damp the next step more, after one that the band could not foresee."""
+        self.has_retreated = True
         self._damping = min(DAMPING_FACTOR * self._damping, MOST_DAMPING) or self._fallback
         return (self._damping < MOST_DAMPING and not self._holds_all) or self._is_patient()
 
@@ -131,7 +133,7 @@ class Programs:
             self._refused = math.inf
 
     def _is_patient(self) -> bool:
-        gap = self._search.bounds.upper - self._search.bounds.lower
+        gap = abs(self._search.bounds.upper - self._search.bounds.lower)
         self._idle_calls += 1
         if gap < self._gap / 2:
             self._idle_calls, self._gap = 0, gap
