@@ -33,7 +33,7 @@ NARROWEST = 1e-11  # of the spread: rounding then blurs the smoothed dual weight
 EXACT_WIDTH = 1.5  # of the smoothed band, which leaves few terms outside that cross their kink
 # An exact solve pays once the band has no more terms than this, or than this for each unknown,
 # or costs as much as a pass: with this many for each row and unknown, up to a limit.
-FEWEST_TERMS, TERMS_PER_UNKNOWN, TERMS_PER_PASS, MOST_TERMS = 256, 1.5, 0.25, 2048
+FEWEST_TERMS, TERMS_PER_UNKNOWN, TERMS_PER_PASS, MOST_TERMS = 256, 2.5, 0.25, 2048
 TIED, TIED_CENTRAL = 0.7, 1e-3  # a band that keeps this share as it narrows is centred so well
 THINNING, FEWEST_SAMPLED = 16, 2048  # rows for each one in a sample, and its least size
 PIVOTED_TERMS = 8192  # pivots solve a ball of so many points sooner than smoothing narrows it
@@ -55,11 +55,12 @@ class BandOracle(Oracle):
         self._stagnant_calls = 0  # in a row, in which the band narrowed and lost few terms
         self._is_central: bool | None = None  # None until a call without momentum has tried
         self._calls_with_momentum = 0.0
+        self._tries_start = False  # whether the next call solves at once around a warm start
 
     def stages(self) -> Iterator[Stage]:
         problem, r = self._problem, self._budget.settings.r
-        self._bounds.offer(problem.first_incumbent)
         self._search = search = Search(problem, self._budget, self._start)
+        self._tries_start = search.is_warm
         d = search.n_free
         affordable = min(TERMS_PER_PASS * problem.rows.n_rows / d, MOST_TERMS)
         self._few = max(FEWEST_TERMS, TERMS_PER_UNKNOWN * d, affordable)
@@ -81,6 +82,9 @@ class BandOracle(Oracle):
                 self._narrow()
             else:
                 self.is_exhausted = not self._programs.improve()
+                if self._tries_start and self._programs.has_retreated:
+                    self._programs, self.is_exhausted = None, False
+            self._tries_start = False
         return Answer(call.center, call.center, 1.0)
 
     def review(self, point: Array, weight: float) -> bool:
@@ -177,6 +181,9 @@ class BandOracle(Oracle):
         search, smoothing = self._search, self._smoothing
         if smoothing is None:
             is_ball = search.terms.threshold and search.problem.curvature[:-1].all()
+            if self._tries_start and not self._is_wide and (band := self._warm_band()):
+                return Programs(search, band, 1.0)
+            self._tries_start = False
             if search.terms.curved:
                 # Without a threshold, squares are never below their kink.
                 no_band = Band(search.start, 0.0)
@@ -199,6 +206,15 @@ class BandOracle(Oracle):
         ):
             return None
         return Programs(search, Band(smoothing.x, EXACT_WIDTH * smoothing.width), smoothing.mass)
+
+    def _warm_band(self) -> Band | None:
+        """A small band around a warm start, which has the minimiser if little has changed."""
+        search = self._search
+        if search.terms.curved and not search.terms.threshold:
+            return None
+        width = search.width_for(self._few)
+        is_small = search.count_within(width) * search.n_free <= TIED_ENTRIES
+        return Band(search.start, width) if is_small else None
 
     def _settle(self) -> None:
         with polling(None):  # the user's attributes come from these passes

@@ -64,6 +64,13 @@ class Search:
             x, values, warm_value = self._on_sample(x, caps)
             if warm_value <= value + WORSE_START * (abs(value) + self.spread):
                 self.start, self._values, self.is_warm = x, values, True
+        if not self.is_warm:
+            self.bounds.offer(problem.first_incumbent)
+            return
+        self.bounds.offer(incumbent := problem.evaluate(self.start))
+        if terms.threshold:  # a narrow band needs that of all the rows
+            self._values -= incumbent.x[-1] - self.start[-1]
+            self.start = incumbent.x
 
     @property
     def is_curved(self) -> bool:
@@ -88,6 +95,10 @@ class Search:
             return math.inf
         share = max(count / self.n_terms, min(SPREAD_TERMS / 4 / len(self._values), 1.0))
         return float(np.quantile(np.abs(self._values), share))
+
+    def count_within(self, width: float) -> float:
+        """About how many terms a band of this width has at `start`."""
+        return float((np.abs(self._values) <= width).mean()) * self.n_terms
 
     def length(self, step: Array) -> float:
         return norm(np.sqrt(self.scaling) * step)
