@@ -123,7 +123,8 @@ def smooth(rows: Rows, terms: Terms, band: Band) -> Smoothed:
 
 def gather(rows: Rows, terms: Terms, band: Band, x: Array, limit: float) -> Gathered:
     """Read the terms at `x`. Those that crossed their kink on the way there join the band."""
-    return rows.reduce(partial(_gather, terms, band, x, limit), partial(_merge, limit))
+    is_sent = rows.in_memory() is None and band.width < math.inf
+    return rows.reduce(partial(_gather, terms, band, x, limit, is_sent), partial(_merge, limit))
 
 
 def slopes_along(rows: Rows, terms: Terms, band: Band, step: Array, lengths: Array) -> Array:
@@ -216,7 +217,9 @@ def _smooth(terms: Terms, band: Band, block: Block) -> tuple[Any, ...]:
     return loss, smoothed, exposure, sums, len(within), moments, second
 
 
-def _gather(terms: Terms, band: Band, x: Array, limit: float, block: Block) -> Gathered:
+def _gather(
+    terms: Terms, band: Band, x: Array, limit: float, is_sent: bool, block: Block
+) -> Gathered:
     before = finite_values(terms, band.anchor, block)
     values = before if np.array_equal(x, band.anchor) else finite_values(terms, x, block)
     inside = np.abs(before) <= band.width
@@ -236,7 +239,7 @@ def _gather(terms: Terms, band: Band, x: Array, limit: float, block: Block) -> G
     if np.count_nonzero(inside) <= limit:
         members = part.select(np.flatnonzero(inside))
         members.side["value"] = values[inside]
-        if band.width < math.inf:
+        if is_sent:
             members = members.detach()
     return Gathered(loss, exposure, int(np.count_nonzero(strays)), sums, second, members)
 

@@ -8,6 +8,7 @@ from typing import ClassVar
 import numpy as np
 import scipy.sparse as sp
 
+from ..native.sparse_rows import gather_sparse
 from .arrays import Array, Matrix, gram, scale_rows, to_dense
 from .block import Block
 from .frame import Frame
@@ -115,9 +116,12 @@ class Terms(ABC):
 
     def coordinates(self, part: Block, factors: Array) -> Matrix:
         """``p @ basis`` for each row p, times its factor."""
-        points = part.matrix(self.frame.shift, factors * self.frame.unit)
-        if self.intercept:
-            points = _side_by_side([points, factors[:, None]])
+        shift, units = self.frame.shift, factors * self.frame.unit
+        if part.sparse:
+            points = _sparse_rows(part, shift, units, factors if self.intercept else None)
+        else:
+            points = part.matrix(shift, units)
+            points = np.column_stack([points, factors]) if self.intercept else points
         return points if self.basis is None else points @ self.basis
 
     def moments(self, x: Array, part: Block, weights: Array, values: Array) -> Array:
@@ -142,6 +146,18 @@ class Terms(ABC):
         for first in range(0, count, size):
             poll()
             yield np.arange(first, min(first + size, count))
+
+
+def _sparse_rows(part: Block, shift: Array, units: Array, last: Array | None) -> Matrix:
+    """`Block.matrix` and a last column, in one copy where SciPy would make five."""
+    X, index = part.X, np.arange(len(part)) if part.index is None else part.index
+    data, kind = np.ascontiguousarray(X.data), np.result_type(X.indices, X.indptr)
+    shape = len(part), X.shape[1] + (last is not None)
+    if 2 * (X.nnz + len(part)) + shape[1] > np.iinfo(kind).max:  # a row may come twice
+        kind = np.dtype(np.int64)
+    columns, starts = (np.ascontiguousarray(array, kind) for array in (X.indices, X.indptr))
+    last = None if last is None else np.ascontiguousarray(last)
+    return sp.csr_array(gather_sparse(data, columns, starts, index, shift, units, last), shape)
 
 
 def _side_by_side(matrices: list[Matrix]) -> Matrix:

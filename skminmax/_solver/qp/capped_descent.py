@@ -73,10 +73,12 @@ class _Dual:
             column = multiply(slopes, (curvature == 0) * 1.0)
             scale = math.sqrt(self._penalty / (float((column**2).mean()) or 1.0))
             self.scales[self._flat] = scale
-            self.slopes, squares = (
-                scaled_columns(slopes, self.scales),
-                squares + (scale * column) ** 2,
-            )
+            squares += (scale * column) ** 2
+            if sp.issparse(slopes):
+                entries = np.flatnonzero(slopes.indices == self._flat[0])
+                self.slopes.data[entries] = scale * slopes.data[entries]
+            else:
+                self.slopes[:, self._flat[0]] = scale * column
         self._linear = self.scales * (0.0 if program.linear is None else program.linear)
         self._groups = program.groups.astype(np.int8)
         self.weights = program.feasible(weights)
