@@ -12,6 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from skminmax import HardMarginSVM, MaxLossRegressor, MinimumEnclosingBall, solve_game
 
 from .. import workloads
+from ..isolation import Timing
 from ..report import Table, dimensions, duration, factor, rounded
 from . import methods
 from .methods import BASELINES, BOUNDS, EXACT_GRADIENT, GRIDS, Run
@@ -53,7 +54,12 @@ class Options:
     def tenth(self) -> np.ndarray:
         return self.game[: len(self.game) // 10]
 
+    def pause(self) -> None:
+        """Let the threads of the last contestant go idle, which would hold up the next one's."""
+        time.sleep(0 if self.tiny else Timing.pause)
+
     def ours(self, A: np.ndarray, target: float, method=methods.stochastic, **settings) -> Run:
+        self.pause()
         runs = [method(A, target, self.seconds, seed=s, **settings) for s in range(self.seeds)]
         names = ("seconds", "passes", "evaluations")
         medians = {name: np.median([getattr(run, name) for run in runs]) for name in names}
@@ -80,7 +86,7 @@ def contest(options: Options) -> Table:
         "contest",
         f"A game on the unit ball, {dimensions(A.shape)}, to an additive gap of {target}, which "
         f"is eps={target / 2:g}.",
-        ["Method", "Time", "Over the first", "Passes", "Evaluations"],
+        ["Method", "Time", "Relative", "Passes", "Evaluations"],
     )
     for name, run in ({"stochastic oracle": ours} | runs).items():
         ratio = ("" if run.gap <= target else "> ") + factor(run.seconds / ours.seconds)
@@ -163,6 +169,7 @@ def oracles(options: Options) -> Table:
         for eps in [0.05] if options.tiny else accuracies:
             fit, cells = partial(timed_fit, name, data, eps=eps, max_time=options.seconds), []
             for oracle in ("exact", "stochastic"):
+                options.pause()
                 fits = [fit(oracle=oracle, random_state=seed) for seed in range(options.seeds)]
                 seconds, proven, _ = zip(*fits, strict=True)
                 cells.append(duration(np.median(seconds)) + ("" if all(proven) else ", unproven"))

@@ -1,8 +1,8 @@
 """Where ``oracle="auto"`` takes the stochastic oracle: on large, dense games at a loose `eps`.
 
 A game's result is two strategies and their gap, whichever oracle found them. On the other problems
-the exact oracle is as fast, and its verdicts and certificates say more. The choice counts work and
-reads no clock, so that results repeat.
+the exact oracle is mostly faster, and its verdicts and certificates say more. The choice counts
+work and reads no clock, so that results repeat.
 """
 
 import math
@@ -13,7 +13,7 @@ from .data.sparsity import is_sparse
 from .exact.subgame import FIRST_EXCESS
 from .settings import Settings
 
-FEWEST_ENTRIES = 2**21  # of the exact oracle's first subgame. A smaller one takes milliseconds.
+FEWEST_ENTRIES = 2**22  # of the exact oracle's first subgame. At half of that, the oracles tie.
 LARGEST_MATRIX = 8  # in subgames. Beyond that, either oracle spends its time on passes.
 
 

@@ -15,7 +15,7 @@ from skminmax import (
     solve_game,
 )
 
-SHAPE, EPS = (2100, 1000), 0.025  # just past the limits at which "auto" samples
+SHAPE, EPS = (4200, 1000), 0.025  # "auto" samples from 4,195 rows on, and from eps=0.0155
 
 
 @pytest.fixture(scope="module")
@@ -74,7 +74,7 @@ def test_results_repeat_and_the_global_generator_is_left_alone(payoffs):
 @pytest.mark.parametrize(
     "change",
     [
-        {"eps": 0.02},
+        {"eps": 0.015},
         {"oracle": "exact"},
         {"domain": "ball"},
         {"r": 1.0},
@@ -96,7 +96,7 @@ def test_the_default_eps_keeps_its_digits():
 
 @pytest.mark.parametrize(
     "change",
-    [lambda A: A[:500], lambda A: A.reshape(-1, 50), lambda A: A * (A > 0.9), sp.csr_array],
+    [lambda A: A[:4000], lambda A: A.reshape(-1, 50), lambda A: A * (A > 0.9), sp.csr_array],
     ids=["small", "tall", "mostly zeros", "sparse"],
 )
 def test_other_payoffs_keep_the_exact_oracle(payoffs, change):
