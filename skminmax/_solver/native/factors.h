@@ -4,27 +4,38 @@
 #include <stddef.h>
 #include "simd.h"
 
-/* Twelve 256-bit sums, which with their operands fill the sixteen registers of AVX2. */
-enum { TILE_HEIGHT = 4, TILE_WIDTH = 12 };
+/* A tile is four rows of three vectors. These sums and their operands fill sixteen registers. */
+enum { TILE_HEIGHT = 4, TILE_VECTORS = 3, MOST_LANES = 8, TILE_WIDTH = TILE_VECTORS * MOST_LANES };
+
+/* `lanes`, the entries of a vector, is a constant at each call. */
+INLINE void add_gram_tiles(const double *Z, ptrdiff_t n, ptrdiff_t width, ptrdiff_t stride,
+                           double *restrict out, const int lanes)
+{
+    const int side = TILE_VECTORS * lanes;
+    for (ptrdiff_t j = 0; j < width; j += side)
+        for (ptrdiff_t i = 0; i < j + side && i < width; i += TILE_HEIGHT) {
+            double sums[TILE_HEIGHT][TILE_WIDTH] = {{0}};
+            for (const double *row = Z; row < Z + n * stride; row += stride)
+                for (int a = 0; a < TILE_HEIGHT; a++)
+                    for (int b = 0; b < side; b += lanes)
+#pragma omp simd
+                        for (int lane = 0; lane < lanes; lane++)
+                            sums[a][b + lane] += row[i + a] * row[j + b + lane];
+            for (int a = 0; a < TILE_HEIGHT; a++)
+                for (int b = 0; b < side; b++)
+                    out[(i + a) * stride + j + b] += sums[a][b];
+        }
+}
 
 /* out += Z.T @ Z on and above the diagonal, and in some places below it. Z has n rows, and both
  * have `stride` columns: a multiple of TILE_WIDTH, with zeros in Z from `width` on. */
 CLONES static void add_gram(const double *Z, ptrdiff_t n, ptrdiff_t width, ptrdiff_t stride,
                             double *restrict out)
 {
-    for (ptrdiff_t j = 0; j < width; j += TILE_WIDTH)
-        for (ptrdiff_t i = 0; i < j + TILE_WIDTH && i < width; i += TILE_HEIGHT) {
-            double sums[TILE_HEIGHT][TILE_WIDTH] = {{0}};
-            for (const double *row = Z; row < Z + n * stride; row += stride)
-                for (int a = 0; a < TILE_HEIGHT; a++)
-                    for (int b = 0; b < TILE_WIDTH; b += 4)
-#pragma omp simd
-                        for (int lane = 0; lane < 4; lane++)
-                            sums[a][b + lane] += row[i + a] * row[j + b + lane];
-            for (int a = 0; a < TILE_HEIGHT; a++)
-                for (int b = 0; b < TILE_WIDTH; b++)
-                    out[(i + a) * stride + j + b] += sums[a][b];
-        }
+    if (CLONE_HAS_AVX512 && width > TILE_WIDTH / 2)
+        add_gram_tiles(Z, n, width, stride, out, MOST_LANES);
+    else
+        add_gram_tiles(Z, n, width, stride, out, MOST_LANES / 2);
 }
 
 /* Turn the column (*top, x) into (beta, 0) by the reflection I - tau v v.T, where v = (1, new x).

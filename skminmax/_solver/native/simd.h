@@ -7,15 +7,16 @@
 
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
 #define CLONES __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
-#define CLONE_IN_USE \
-    (__builtin_cpu_supports("x86-64-v4") ? "AVX-512" : __builtin_cpu_supports("x86-64-v3") ? "AVX2" : 0)
+#define CLONE_HAS_AVX512 __builtin_cpu_supports("x86-64-v4")
+#define CLONE_HAS_AVX2 __builtin_cpu_supports("x86-64-v3")
 #elif defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 6
 #define CLONES __attribute__((target_clones("avx512f", "avx2", "default")))
-#define CLONE_IN_USE \
-    (__builtin_cpu_supports("avx512f") ? "AVX-512" : __builtin_cpu_supports("avx2") ? "AVX2" : 0)
+#define CLONE_HAS_AVX512 __builtin_cpu_supports("avx512f")
+#define CLONE_HAS_AVX2 __builtin_cpu_supports("avx2")
 #else
 #define CLONES
-#define CLONE_IN_USE 0
+#define CLONE_HAS_AVX512 0
+#define CLONE_HAS_AVX2 0
 #endif
 
 #if defined(__GNUC__)

@@ -34,9 +34,8 @@ static _Thread_local int thread_limit;
 
 static const char *vector_instructions(void)
 {
-    const char *clone = CLONE_IN_USE;
-    if (clone)
-        return clone;
+    if (CLONE_HAS_AVX2)
+        return CLONE_HAS_AVX512 ? "AVX-512" : "AVX2";
 #if defined(__AVX512F__)
     return "AVX-512";
 #elif defined(__AVX2__)
