@@ -23,7 +23,13 @@ from distributed import Client, LocalCluster
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
-from skminmax import HardMarginSVM, MaxLossRegressor, MinimumEnclosingBall, NotSeparableWarning
+from skminmax import (
+    HardMarginSVM,
+    MaxLossRegressor,
+    MinimumEnclosingBall,
+    NotSeparableWarning,
+    SoftMarginSVM,
+)
 
 from .isolation import peak_bytes
 from .report import Table, dimensions, duration, megabytes, rounded
@@ -59,6 +65,8 @@ HARD_CASES = [
 SOFT_CASES = [
     Case("soft ball", MinimumEnclosingBall(contamination=0.001)),
     Case("soft margin", HardMarginSVM(), "overlapping"),
+    Case("hinge", SoftMarginSVM(), "overlapping"),
+    Case("tail", MaxLossRegressor(tail=0.01), "target"),
 ]
 
 
