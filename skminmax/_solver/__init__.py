@@ -8,7 +8,7 @@ from .data import Rows
 from .data.arrays import Array
 from .data.leads import Leads
 from .exact.dispatch import exact_oracle
-from .exact.newton import Verdict, find_verdict
+from .exact.newton import Verdict, find_verdict, is_worth_widening, widen
 from .framework import Oracle, accelerate
 from .protocols import Problem
 from .settings import Progress, Result, Settings, State
@@ -41,9 +41,11 @@ def decide(
 
     def search() -> Status:
         found.append(verdict := find_verdict(rows, leads, x, budget.interrupted))
+        if verdict.separates and is_worth_widening(rows, leads):
+            found.append(widen(rows, leads, verdict.x, budget.interrupted))
         if verdict.separates or verdict.witness:
             return Status.SOLVED
         return budget.capped() or Status.STALLED
 
-    status = budget.supervise(search)
-    return (found[0] if found else None), status
+    status = budget.supervise(search, moves_bounds=False)
+    return (found[-1] if found else None), status

@@ -39,6 +39,7 @@ class Budget:
     def __init__(self, settings: Settings, bounds: Bounds, passes: Callable[[], float]) -> None:
         self.settings, self.bounds = settings, bounds
         self.calls = 0
+        self._moves_bounds = True
         self._passes = passes
         self._interruption: Status | None = None
         self._last_call: float | None = None  # when passes are abandoned
@@ -51,11 +52,13 @@ class Budget:
     def eps(self) -> float:
         return self.settings.eps
 
-    def supervise(self, run: Callable[[], Status]) -> Status:
+    def supervise(self, run: Callable[[], Status], moves_bounds: bool = True) -> Status:
         """Call `run`, and cut it short in a pass that goes on long after an interruption.
 
-        Bounds change between passes only, so they still belong to the best point.
+        Bounds change between passes only, so they still belong to the best point. Once they have
+        met, a run that `moves_bounds` is about to end, and is left to.
         """
+        self._moves_bounds = moves_bounds
         try:
             with polling(self._within_a_pass):
                 return run()
@@ -103,7 +106,8 @@ class Budget:
         now = time.monotonic()
         self._last_call = self._last_call or now + GRACE * self.settings.is_patient
         has_point = self.bounds.incumbent is not None
-        if now >= self._last_call and has_point and not self.bounds.status():
+        is_ending = self._moves_bounds and self.bounds.status()
+        if now >= self._last_call and has_point and not is_ending:
             raise _Abandoned
 
     def _notify(self, is_last: bool = False) -> None:

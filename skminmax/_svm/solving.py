@@ -82,7 +82,7 @@ def _by_newton(hard: Hard, leads: Leads, task: Task, first: Planes) -> Planes:
         verdict, status = decide(rows, leads, soft and last.bounds.best.x, settings, last)
     if verdict and verdict.separates:
         planes = leads.planes(verdict.x)
-        start = State(planes if len(planes) > 1 else planes[0])
+        start = State(planes if len(planes) > 1 else planes[0], verdict.support)
         return _hard_planes(hard, last.followed_by(solve(hard, settings, start)))
     ended = replace(first.result, status=status, calls=last.calls, passes=rows.passes)
     found = replace(first, result=ended, witness=verdict and verdict.witness)

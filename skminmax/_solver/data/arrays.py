@@ -9,11 +9,13 @@ import scipy.sparse as sp
 
 from ..native import passes
 from ..native.gram import row_products
+from .polling import poll
 
 Array: TypeAlias = np.ndarray
 Matrix: TypeAlias = Any  # a 2-D array or a CSR matrix, for which SciPy ships no types
 
 EPSILON = float(np.finfo(np.float64).eps)
+GRAM_ROWS = 256  # of a sparse Gram matrix that are formed between two looks at the clock
 CACHED_ENTRIES = 2**16  # so many are still in cache when they are read a second time
 FLOATS = (np.float64, np.float32)
 LARGE_DENSE = 200_000  # entries, from which a pass has two threads and so beats BLAS
@@ -60,7 +62,14 @@ def column_squares(matrix: Matrix) -> Array:
 
 def gram(matrix: Matrix) -> Array:
     """``matrix.T @ matrix``, dense."""
-    return to_dense(matrix.T @ matrix)
+    if not sp.issparse(matrix) or matrix.shape[1] <= GRAM_ROWS:
+        return to_dense(matrix.T @ matrix)
+    left, right = matrix.T.tocsr(), matrix.tocsr()
+    products = np.empty((matrix.shape[1],) * 2, dtype=matrix.dtype)
+    for first in range(0, len(products), GRAM_ROWS):
+        poll()
+        (left[first : first + GRAM_ROWS] @ right).toarray(out=products[first : first + GRAM_ROWS])
+    return products
 
 
 def cross_products(A: Matrix, left: Array, B: Matrix, right: Array) -> Array:

@@ -204,6 +204,7 @@ class JointLeads(Leads):
             points = np.c_[points, np.full(len(block), float(self.fit_intercept))]
         for pair, at in zip(present.tolist(), np.split(order, starts)[1:], strict=True):
             if points is None:
+                poll()
                 part = self._moments(plain.select(rows[at]), weights[at])
             else:
                 scaled = points[rows[at]] * np.sqrt(weights[at])[:, None]

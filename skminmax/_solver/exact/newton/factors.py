@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.blas import dsyrk, dtrsv
 
-from ...data import Block
+from ...data import Block, arrays
 from ...data.arrays import Array, scaled_columns
 from ...data.factors import stacked_factor
 from ...data.leads import Leads
@@ -20,7 +20,6 @@ LEAST_DUAL_RIDGE = 1e-8
 # A Hessian squares the rows' condition number. Below this pivot its factor has few digits left, and
 # a QR factorisation of the rows, at several times the cost, takes its place.
 LEAST_PIVOT, LARGEST_QR, QR_SHIFT = 1e-6, 1024, 64 * EPSILON
-GRAM_ROWS = 256  # of a sparse Gram matrix that are formed between two looks at the clock
 
 
 @dataclass(frozen=True)
@@ -107,18 +106,16 @@ def _row_gram(leads: Leads, block: Block, factors: Array) -> Array:
     if not block.sparse:
         upper = dsyrk(1.0, points.T, trans=1)
         return upper + np.triu(upper, 1).T
-    gram, columns = np.empty((len(block), len(block))), points.T.tocsr()
-    for first in range(0, len(block), GRAM_ROWS):
-        poll()
-        gram[first : first + GRAM_ROWS] = (points[first : first + GRAM_ROWS] @ columns).toarray()
-    return gram
+    return arrays.gram(points.T)
 
 
 def _shifted_factor(matrix: Array, scale: Array, interrupted: Interrupt) -> Cholesky | None:
     """The factor of the scaled matrix with a unit diagonal, shifted by as little as it takes."""
     shift = 16 * EPSILON
     while shift < 1:
+        poll()
         scaled = matrix * scale
+        poll()
         scaled *= scale[:, None]
         np.fill_diagonal(scaled, 1 + shift)
         factor = Cholesky.of(scaled if scaled.flags.f_contiguous else scaled.T, interrupted)

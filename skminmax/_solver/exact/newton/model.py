@@ -49,7 +49,8 @@ class NewtonModel(Model):
         x = None if start is None else problem.coordinates(start.point)
         self._sums = loss.at(np.zeros(len(norms)) if x is None else x)
         bounds.offer(problem.incumbent(self._sums))
-        first = FIRST_RIDGE * _typical_square(problem) * (1.0 if x is None else WARM_RIDGE)
+        first = first_ridge(norms[: loss.rows.n_features], problem.total_weight)
+        first *= 1.0 if x is None else WARM_RIDGE
         self._ridge, self._reduction = max(problem.ridge, first), REDUCTION
         self._step = Step(self._sums, 0.0, math.inf)
         self._prox: Prox | None = None
@@ -145,12 +146,11 @@ class NewtonModel(Model):
         self._steps, self._idle = 0, 0.0
 
 
-def _typical_square(problem: PenalizedHinges) -> float:
-    """The mean squared length of a row, if all columns were as long as the median one."""
-    norms = problem.column_norms[: problem.loss.rows.n_features]
+def first_ridge(norms: Array, total_weight: float) -> float:
+    """From the mean squared length of a row, if all columns were as long as the median one."""
     norms = np.sort(norms[norms > 0])
     median = float(norms[(len(norms) - 1) // 2]) if len(norms) else 0.0
-    return len(norms) * median * median / problem.total_weight
+    return FIRST_RIDGE * len(norms) * median * median / total_weight
 
 
 def _key(prox: Prox | None) -> tuple[float, bytes] | None:

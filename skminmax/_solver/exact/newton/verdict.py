@@ -7,7 +7,7 @@ as Levenberg and Marquardt's are, column by column, so that no column's unit mat
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -39,11 +39,13 @@ class Verdict:
     """The unknowns of a plane that separates, or a witness, or neither.
 
     The witness's weights sum to 1, or within each class if there is one score and an intercept.
+    `support` is a guess at the dual weights of the widest margin.
     """
 
     x: Array
     separates: bool = False
     witness: Certificate | None = None
+    support: Certificate = field(default_factory=Certificate.empty)
 
 
 def starts_on_a_sample(rows: Rows, leads: Leads) -> bool:
@@ -76,7 +78,7 @@ def _sample_size(rows: Rows, leads: Leads) -> int:
 def _search(rows: Rows, leads: Leads, x: Array, interrupted: Interrupt) -> Verdict:
     whole = loss = SquaredHinge(rows, Terms(leads))
     sums, origin = loss.at(x), np.zeros(len(x))
-    if _separates(whole, sums.worst, x):
+    if separates(whole, sums.worst, x):
         return Verdict(x, separates=True)
     norms = loss.column_norms()
     whole = loss = loss.with_sizes(norms / math.sqrt(rows.n_rows))
@@ -97,7 +99,7 @@ def _search(rows: Rows, leads: Leads, x: Array, interrupted: Interrupt) -> Verdi
             loss, origin, sums = loss.around(sums.x), sums.x, sums._replace(x=origin)
         damping = Ridge(DAMPING * min(miss, LARGEST_MISS) ** 1.5 * norms**2, sums.x)
         sums = newton_step(system, loss, sums, damping, ACCURACY, careful=idle > 0).sums
-        if _separates(whole, sums.worst, origin + sums.x):
+        if separates(whole, sums.worst, origin + sums.x):
             return Verdict(origin + sums.x, separates=True)
     if best is None or least_residual > ROUNDING_SLACK:
         return Verdict(origin + sums.x)
@@ -106,7 +108,7 @@ def _search(rows: Rows, leads: Leads, x: Array, interrupted: Interrupt) -> Verdi
     return Verdict(origin + sums.x, witness=Certificate(keys, weights * (total / weights.sum())))
 
 
-def _separates(loss: SquaredHinge, worst: float, x: Array) -> bool:
+def separates(loss: SquaredHinge, worst: float, x: Array) -> bool:
     """Whether every lead is positive by more than its rounding."""
     return worst < 1 and worst + 4 * loss.rounding(x)[2] < 1
 
