@@ -76,6 +76,17 @@ def test_an_objective_whose_penalty_is_below_rounding_is_proven(scale, C):
     assert_allclose(np.append(model.coef_ * scale, model.intercept_), x[:4], rtol=1e-9)
 
 
+@pytest.mark.parametrize("scheme", ["ovo", "joint"])
+def test_a_minimiser_that_float64_cannot_hold_gets_true_bounds_and_a_warning(scheme):
+    """So large a C would part the first two rows, which are neighbouring floats."""
+    X = 1e6 + np.array([[0.0], [np.spacing(1e6)], [0], [2]])
+    with pytest.warns(ConvergenceWarning, match=r"columns \[0\].*Lower C"):
+        model = SoftMarginSVM(loss="squared_hinge", C=1e100, multi_class=scheme)
+        model.fit(X, [0, 1, 1, 1])
+    # The two equal rows cost 1 each under the best plane, and the others nothing.
+    assert not model.converged_ and model.objective_ * (1 - model.gap_) <= 2e100 < model.objective_
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_a_factor_that_rounding_has_spoilt_does_not_zigzag(seed):
     rng = np.random.default_rng(seed)

@@ -11,7 +11,7 @@ from sklearn.svm import LinearSVC
 
 from skminmax import HardMarginSVM, NotSeparableWarning, SoftMarginSVM
 from skminmax._solver.budget import Budget
-from skminmax._solver.exact.newton import Handover, system
+from skminmax._solver.exact.newton import Handover, system, widening
 from skminmax._svm import solving
 
 from .. import references
@@ -84,6 +84,20 @@ def test_a_plane_from_newton_is_widened(store, verdicts):
     assert verdicts[0][0].separates and svm.converged_
     coef, _ = references.hard_margin(X, 2 * y - 1)
     assert_allclose(svm.margin_, 1 / np.linalg.norm(coef), rtol=1e-6)
+
+
+@pytest.mark.parametrize("container", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize(("scheme", "n_classes"), [("ovo", 2), ("joint", 3)])
+def test_newton_steps_find_most_of_a_large_support(
+    container, scheme, n_classes, verdicts, monkeypatch
+):
+    X, y = documents(400, 40, n_classes, flipped=0)
+    plain = HardMarginSVM(multi_class=scheme).fit(X, y)
+    monkeypatch.setattr(widening, "LEAST_SIZE", 0)
+    svm = HardMarginSVM(multi_class=scheme).fit(container(X), y)
+    assert_allclose(svm.margin_, plain.margin_, rtol=1e-6)
+    guessed = verdicts[-1][0].support.ids // (n_classes - 1)
+    assert np.isin(svm.support_, guessed).mean() > 0.9 and len(guessed) < 2 * len(svm.support_)
 
 
 def test_a_large_support_is_handed_over_however_many_the_columns(monkeypatch):

@@ -43,9 +43,9 @@ class Handover:
         return self.has_happened
 
     def _is_crowded(self, report: Report) -> bool:
-        rows, leads, support = self._rows, self._leads, report.n_support
-        rivals = leads.n_classes - 1
-        unknowns = (rows.n_features + 1) * rivals
+        rows, leads = self._rows, self._leads
+        unknowns = (rows.n_features + 1) * (leads.n_classes - 1)
+        support = min(report.n_support, unknowns)  # an interior point gives weight to every row
         if rows.n_rows <= rows.n_features:
             return False  # so few rows are separable, unless some are dependent
         if support >= LARGE_SUPPORT:

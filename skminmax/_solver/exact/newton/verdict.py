@@ -30,6 +30,9 @@ SUBSET_SHARE = 1 / 4  # of the rows, past which a subset saves too little
 # One that falls with the gradient keeps the convergence fast where the Hessian is singular.
 DAMPING, LARGEST_MISS = 0.1, 1e-2
 ACCURACY = 0.1  # of a solve by conjugate gradients
+# Near a very thin margin, rough and damped steps zigzag between kinks. So after each so many, the
+# accuracy and the largest miss are cut to a tenth, down to this share.
+USUAL_STEPS, LEAST_SHARE = 20, 1e-5
 CORRECTION_MISS = 1e-10  # from here on the steps are kept apart from the point, for their digits
 IDLE_STEPS = 12  # in which neither the loss nor the gradient falls, before the search is given up
 
@@ -84,7 +87,7 @@ def _search(rows: Rows, leads: Leads, x: Array, interrupted: Interrupt) -> Verdi
     whole = loss = loss.with_sizes(norms / math.sqrt(rows.n_rows))
     system, scale = NewtonSystem(loss, norms, interrupted), 1 / np.where(norms > 0, norms, 1.0)
     least_loss = least_miss = least_residual = math.inf
-    best, idle = None, 0
+    best, idle, steps = None, 0, 0
     while idle < IDLE_STEPS and sums.loss > 0 and not interrupted():
         miss = norm(scale * sums.row_sum) / math.sqrt(2 * sums.loss)
         residual, factors = _residual(loss, sums, scale)
@@ -97,8 +100,9 @@ def _search(rows: Rows, leads: Leads, x: Array, interrupted: Interrupt) -> Verdi
         least_loss, least_miss = min(least_loss, sums.loss), min(least_miss, miss)
         if loss is whole and (miss < CORRECTION_MISS or idle):
             loss, origin, sums = loss.around(sums.x), sums.x, sums._replace(x=origin)
-        damping = Ridge(DAMPING * min(miss, LARGEST_MISS) ** 1.5 * norms**2, sums.x)
-        sums = newton_step(system, loss, sums, damping, ACCURACY, careful=idle > 0).sums
+        share, steps = max(0.1 ** (steps // USUAL_STEPS), LEAST_SHARE), steps + 1
+        damping = Ridge(DAMPING * min(miss, share * LARGEST_MISS) ** 1.5 * norms**2, sums.x)
+        sums = newton_step(system, loss, sums, damping, share * ACCURACY, careful=idle > 0).sums
         if separates(whole, sums.worst, origin + sums.x):
             return Verdict(origin + sums.x, separates=True)
     if best is None or least_residual > ROUNDING_SLACK:
