@@ -145,11 +145,12 @@ class HingeMargin(Capped):
     def settle(self, incumbent: Incumbent) -> Incumbent:
         error = self.terms.rounding(incumbent.x)
         loss = incumbent.value / self._cost - float(self.curvature @ incumbent.x**2) / 2
-        missed = loss if 0 < loss < NEARLY_SEPARATED else 0.0
-        if missed or _worst_case(incumbent) > incumbent.value * (1 + 16 * CLEARANCE * error):
-            # A large C magnifies the rounding of rows on the margin, so those go just outside it.
-            wider = self.evaluate(incumbent.x * (1 + CLEARANCE * (error + missed)))
-            incumbent = min(incumbent, wider, key=_worst_case)
+        # A large C magnifies the rounding of rows on the margin, so those go just outside it.
+        misses = [error + loss] if 0 < loss < NEARLY_SEPARATED else []
+        if _worst_case(incumbent) > incumbent.value * (1 + 16 * CLEARANCE * error):
+            misses.append(error)
+        wider = [self.evaluate(incumbent.x * (1 + CLEARANCE * miss)) for miss in misses]
+        incumbent = min([incumbent, *wider], key=_worst_case)
         if not self.terms.intercept:
             return incumbent
         x = np.append(incumbent.x[:-1], self._middle_intercept(incumbent.x))

@@ -57,6 +57,8 @@ class Programs:
         needs_damping = search.terms.curved or (self._is_linear and not self._holds_all)
         self._damping = DAMPING * needs_damping
         self._fallback = DAMPING  # the damping to take if an undamped step fails
+        # Where the interior-point method stalls, the curvature of a damping lets pivots finish.
+        self._needs_pivots = False
         self._refused = math.inf  # by how much the last step raised the value, if it was refused
         self._center, self._value = self.x, search.penalty(self.x) + self._found.loss
 
@@ -86,9 +88,11 @@ class Programs:
             return self._is_patient() and bounds.upper - bounds.lower > bounds.rounding
         if self._is_linear and self._damping == 0 and bounds.at_rounding_level:
             return False
-        damping, self._damping, self._accuracy = self._damping, 0.0, self._accuracy / 100
-        if damping > 0 and self._fallback > LEAST_DAMPING:
-            self._fallback = min(self._fallback, damping) / DAMPING_FACTOR
+        can_damp_less = self._damping > 0 and self._fallback > LEAST_DAMPING
+        if can_damp_less:
+            self._fallback = min(self._fallback, self._damping) / DAMPING_FACTOR
+        self._damping, self._accuracy = self._fallback * self._needs_pivots, self._accuracy / 100
+        if can_damp_less:
             return True
         # A long step loses digits, which a second solve from its end restores.
         is_final = is_exact and search.is_feasible(x) and bounds.at_rounding_level
@@ -183,6 +187,7 @@ class Programs:
         hint = start if is_near and (is_curved or self.is_large) else None
         accuracy = self._accuracy * self.is_large
         solution = solve_program(program, hint, search.budget.interrupted, accuracy)
+        self._needs_pivots |= solution.outcome is Outcome.STOPPED and not self.is_large
         step = solution.point if basis is None else basis @ solution.point
         is_finite = np.isfinite(step).all() and np.isfinite(solution.weights).all()
         if solution.outcome in (Outcome.UNBOUNDED, Outcome.INFEASIBLE) or not is_finite:
