@@ -22,7 +22,7 @@ from .equilibrium import Equilibrium, bounds_from, pivoting_work
 FIRST_RESTART, LONGEST_RESTART = 25, 6400  # projected steps between two passes
 PATIENCE = 40  # restarts in which the gap has to fall by a tenth
 ROUGH_GAP = 1e-5  # above this, steps in single precision do as well
-STEP_SHARE = 0.4  # of the interior-point method's work, that projected steps take before it
+STEP_SHARE = 0.2  # of the interior-point method's work, that projected steps take before it
 SPARSE_STEPS = 2000  # an exact solve that costs fewer projected steps has little fill
 PLANNING_STEPS = 150  # cost about as much as it does to count the work of a sparse factor
 AFFORDABLE = 5e10  # work past eps="auto", to reach rounding level: some tenths of a second
