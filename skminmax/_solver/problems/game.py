@@ -53,14 +53,14 @@ class Game(Problem, Certifier):
         return self.certify(self._first_mixture, None)
 
     def _incumbent(self, value: float, strategy: Array, x: Array) -> Incumbent:
-        drift = self._drift(int(np.count_nonzero(strategy)))
-        return Incumbent(value, self._rounding, strategy, x, output_rounding=drift)
+        rounding = self._sum_rounding(int(np.count_nonzero(strategy)))
+        return Incumbent(value, self._rounding, strategy, x, output_rounding=rounding)
 
     def _dual_bound(self, value: float, ids: Array, weights: Array) -> DualBound:
-        certificate, drift = Certificate(ids, weights), self._drift(len(ids))
-        return DualBound(value, self._rounding, certificate, output_rounding=drift)
+        certificate, rounding = Certificate(ids, weights), self._sum_rounding(len(ids))
+        return DualBound(value, self._rounding, certificate, output_rounding=rounding)
 
-    def _drift(self, terms: int) -> float:
+    def _sum_rounding(self, terms: int) -> float:
         """The most that a sum can lose: equal terms all round the same way."""
         return EPSILON * terms * self.payoff_range
 
@@ -265,7 +265,7 @@ class BallGame(Game, Polyhedral):
         self, x: Array, count: int, held: Array = NO_KEYS, support: Support | None = None
     ) -> tuple[Incumbent, Cuts]:
         direction = x / (norm(x) or 1.0)
-        direction /= math.sqrt((direction**2).sum()) or 1.0  # a pairwise sum, which does not drift
+        direction /= math.sqrt((direction**2).sum()) or 1.0  # a pairwise sum, whose error stays small
         high, block = self._highest(direction, count)
         if high >= 0:
             return self.first_incumbent, self._cuts(block)

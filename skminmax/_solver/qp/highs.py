@@ -103,12 +103,12 @@ def _run(arguments: dict[str, Any], interrupted: Interrupt) -> Any:
             return result
     if getattr(sys, "frozen", False) or not sys.executable:  # there is no interpreter to start
         return None
-    with TemporaryFile() as question, TemporaryFile() as answer:
-        pickle.dump(sys.path, question)
-        pickle.dump(arguments, question)
-        question.seek(0)
+    with TemporaryFile() as request, TemporaryFile() as answer:
+        pickle.dump(sys.path, request)
+        pickle.dump(arguments, request)
+        request.seek(0)
         command = [sys.executable, "-P", "-c", WORKER]
-        with Popen(command, stdin=question, stdout=answer, stderr=DEVNULL) as worker:
+        with Popen(command, stdin=request, stdout=answer, stderr=DEVNULL) as worker:
             try:
                 while worker.poll() is None and not interrupted():
                     time.sleep(POLL_SECONDS)
