@@ -27,6 +27,7 @@ from .residuals import FLOOR, LargestResidual
 # For each coordinate: how many of the worst rows to start with, and how many evenly spread ones,
 # which keep the first minimisers near the data.
 WORST_ROWS, EVEN_ROWS = 2, 3
+WIDEST_COVERED = 2048  # coordinates; with a penalty, more are not worth so many rows
 ROUGHEST = 1e-2  # a slope above this share of the largest terms leaves too weak a bound to correct
 FACTORED_WIDTH = 1024  # up to so many columns, their Gram matrix costs less than iterations
 JITTER = 1e-12  # on that matrix's diagonal, for dependent columns
@@ -84,7 +85,7 @@ class ScaledChebyshev(LargestResidual):
 
     def first_cuts(self) -> tuple[Incumbent, Cuts]:
         first, cuts = super().first_cuts()
-        if len(cuts) == 1 or self._is_wide:
+        if len(cuts) == 1 or self._starts_small:
             return first, cuts
         even = self._cuts(self.rows.sample(2 * EVEN_ROWS * len(first.x)), first.x)
         if len(even) < self.rows.n_rows:
@@ -155,11 +156,12 @@ class ScaledChebyshev(LargestResidual):
         return None
 
     @property
-    def _is_wide(self) -> bool:
-        return len(self.curvature) > self.rows.n_rows
+    def _starts_small(self) -> bool:
+        """Whether the support is likely to be far smaller than the number of coordinates."""
+        return len(self.curvature) > min(self.rows.n_rows, WIDEST_COVERED if self._alpha else np.inf)
 
     def _first_count(self) -> int:
-        return 8 * self.batch if self._is_wide else WORST_ROWS * len(self.curvature)
+        return 8 * self.batch if self._starts_small else WORST_ROWS * len(self.curvature)
 
     def _may_clip(self, excess: Array) -> bool:
         """Each coordinate is one coefficient, so a bound can be met without moving the others."""
