@@ -121,3 +121,11 @@ def test_a_conflict_names_its_rows_and_no_others():
 def test_bad_constraints_are_named(parameters, message):
     with pytest.raises((ValueError, TypeError), match=message):
         MaxLossRegressor(**parameters).fit(*problem(20))
+
+
+def test_thousands_of_coefficients_that_sum_to_one():
+    X = sp.random_array((5, 20_000), density=0.01, format="csr", random_state=0)
+    total = LinearConstraint(np.ones(20_000), 1, 1)
+    model = MaxLossRegressor(alpha=1.0, positive=True, constraints=total).fit(X, np.ones(5))
+    assert model.converged_ and model.coef_.min() >= 0
+    assert_allclose(model.coef_.sum(), 1, rtol=1e-11)

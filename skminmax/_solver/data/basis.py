@@ -4,10 +4,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack, svd
+from scipy.linalg import lapack
 
 from .arrays import EPSILON, Array, norm
-from .factors import inverse_of, product, qr, solve_triangle
+from .factors import inverse_of, product, qr, solve_triangle, svd
 
 CLEARLY_INDEPENDENT = 1e4  # below this condition, no column needs a pivoted factorisation
 FORBIDDING = 1e4  # a coordinate with this root of a penalty stays at 0, so its noise does no harm
@@ -99,7 +99,7 @@ def independent_basis(
 def orthogonal_basis(basis: Basis) -> Basis:
     """Rotate the coordinates so that their coefficients are orthogonal too."""
     rotation = _right_singular_vectors(basis.coefficients)
-    coefficients, moved = _orthogonal_again(basis.coefficients @ rotation)
+    coefficients, moved = _orthogonal_again(product(basis.coefficients, rotation))
     fit = rotation.T @ basis.fit
     return basis._replace(coefficients=coefficients, fit=fit, error=basis.error + moved)
 
@@ -182,7 +182,7 @@ def _ranked(columns: Array, norms: Array, tolerance: float) -> tuple[Array, Arra
 
 def _right_singular_vectors(basis: Array) -> Array:
     """Rows of very different scale call for Jacobi's method, which is slower."""
-    _, values, vectors = svd(basis, full_matrices=False)
+    _, values, vectors = svd(basis)
     if values[-1] > 1e-4 * values[0]:
         return vectors.T
     return lapack.dgejsv(basis, joba=2, jobu=3, jobv=0, jobr=0, jobp=0)[2]
@@ -197,9 +197,9 @@ def _orthogonal_again(basis: Array) -> tuple[Array, float]:
     for _ in range(40):  # a round gains 16 digits
         lengths = column_norms(basis)
         units = basis / lengths
-        cosines = np.triu(units.T @ units, 1)
+        cosines = np.triu(product(units.T, units), 1)
         if np.abs(cosines).max() <= 4 * EPSILON:
             break
-        basis = basis - units @ (cosines * lengths)
+        basis = basis - product(units, cosines * lengths)
         moved += norm(cosines * lengths / lengths[:, None])
     return basis, moved

@@ -4,6 +4,7 @@ A small matrix is one panel, and so one call to LAPACK.
 """
 
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import numpy as np
 import scipy.linalg
@@ -15,6 +16,9 @@ from .polling import poll
 WORK_PER_POLL = 2**32  # multiplications, which BLAS does in a fraction of a second
 NARROWEST_PANEL = 32  # columns; on fewer, LAPACK loses most of its speed
 PIVOTING_COST = 16  # of LAPACK's pivoted QR factorisation, over that of the plain one
+SHORT_CALLS = 64  # of one panel each, that may follow each other without a poll
+SVD_COST = 16  # over that of a matrix product
+POLL_SECONDS = 0.05
 OVERSAMPLING = 8  # rows of a sketch, beyond the number of pivots that it chooses
 
 
@@ -95,11 +99,28 @@ def qr(matrix: Array, pivoting: bool = False) -> tuple[Array, Array, Array]:
     return Q, np.triu(work[:rank]), order
 
 
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """The economic singular value decomposition.
+
+    It has no panels, so a large one runs in a thread. One that is given up runs out on its own.
+    """
+    if SVD_COST * matrix.size * min(matrix.shape) <= WORK_PER_POLL:
+        return scipy.linalg.svd(matrix, full_matrices=False)
+    worker = ThreadPoolExecutor(1)
+    try:
+        job = worker.submit(np.linalg.svd, matrix, full_matrices=False)  # which frees the GIL
+        while not wait([job], POLL_SECONDS).done:
+            poll()
+        return job.result()
+    finally:
+        worker.shutdown(wait=False)
+
+
 def _panels(count: int, work_each: int, widest: int | None = None) -> Iterator[slice]:
     size = max(WORK_PER_POLL // max(work_each, 1), NARROWEST_PANEL)
     size = min(size, widest or size)
     for first in range(0, count, size):
-        if first:
+        if first or count * work_each > WORK_PER_POLL // SHORT_CALLS:
             poll()
         yield slice(first, min(first + size, count))
 

@@ -10,10 +10,10 @@ from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
-from scipy.linalg import svd
 
 from ..constraints import Conflict, Constraints, Multipliers
 from ..data.arrays import Array, Matrix, norm, scale_rows, squared_norms, to_dense
+from ..data.factors import svd
 from ..data.memory import require_memory
 from ..qp import Interrupt, Outcome, Program, solve_program
 from ..tolerances import EPSILON, SQUARABLE
@@ -22,6 +22,7 @@ from ..tolerances import EPSILON, SQUARABLE
 Change: TypeAlias = tuple[Callable[[Array], Array], Callable[[Array], Array]]
 
 ROW_ROUNDING = 8 * EPSILON  # of the sum of a row's terms: a smaller violation is none
+SHORT_ROW = 64  # terms; the roundings of a longer sum of like terms add up in proportion
 CLEAR_CONFLICT = 4.0  # times that rounding, which a certificate has to show
 REFINEMENTS = 8  # projections of a projection, each of which gains many digits
 FAR = 1e8  # in steps. Pivots that started from a row so far away would lose half their digits.
@@ -45,13 +46,15 @@ class Polyhedron:
         self.slopes, self._factors = _unit_rows(rows.slopes)
         self.offsets, self.equalities = rows.offsets * self._factors, rows.equalities
         self._owners, self._signs, self._sizes = rows.owners, rows.signs, abs(self.slopes)
+        terms = (self._sizes > 0).sum(axis=1)
+        self._shares = ROW_ROUNDING * np.maximum(terms / SHORT_ROW, 1.0)
         self._weights = np.zeros(len(self.offsets))  # of the inequalities, in the last step
         count, d = int(np.count_nonzero(self.equalities)), len(self._lower)
         require_memory(4 * count * d, f"A set of {count} equalities in {d} variables")
         self._left, self._values, self.normals = np.zeros((count, 0)), np.zeros(0), np.zeros((0, d))
         if count:
             equal = to_dense(self.slopes[np.flatnonzero(self.equalities)])
-            left, values, right = svd(equal, full_matrices=False)
+            left, values, right = svd(equal)
             kept = values > ROW_ROUNDING * np.sqrt(d) * values[0]
             self._left, self._values, self.normals = left[:, kept], values[kept], right[kept]
         if feasible is not None:
@@ -219,7 +222,7 @@ class Polyhedron:
                 raise Conflict(f"No point meets these constraints together: {names}.", *found)
 
     def _rounding(self, sizes: Array) -> Array:
-        return ROW_ROUNDING * (self._sizes @ sizes + np.abs(self.offsets))
+        return self._shares * (self._sizes @ sizes + np.abs(self.offsets))
 
     def _violations(self, x: Array) -> Array:
         residuals = self.residuals(x)

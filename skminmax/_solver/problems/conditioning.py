@@ -12,15 +12,20 @@ FAR_OFF = 100.0  # a column's size over its deviation, from which its offset is 
 HUGE_TERMS = 1e3  # over the targets' spread: smaller terms do not cancel much
 
 
-def explain_rounding(coordinates: Coordinates, terms: Array, target_offset: float) -> str:
+def explain_rounding(
+    coordinates: Coordinates, terms: Array, target_offset: float, is_blurred: bool = True
+) -> str:
     """Advice for a model whose columns add `terms` of these sizes to a prediction.
 
-    `target_offset` is the size of the targets' mean in the same units.
+    `target_offset` is the size of the targets' mean in the same units. Unless rounding may be
+    what keeps the bounds apart (`is_blurred`), only huge terms get any advice.
     """
     spread = float((coordinates.spread / coordinates.target_unit).max())
     if isinstance(coordinates, Whitening) and coordinates.is_extended:
         # The model shuns the directions that hold the bound down, so the basis has to name them.
         terms = np.abs(coordinates.basis[:-1]).max(axis=1) * coordinates.sizes
+    elif not is_blurred and terms.max() <= HUGE_TERMS * spread:
+        return ""
     elif target_offset > max(terms.max(), HUGE_TERMS * spread):
         return "The errors are near the rounding of y, which is far from 0. Subtract its mean."
     elif terms.max() <= HUGE_TERMS * spread:

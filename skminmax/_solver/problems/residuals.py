@@ -17,7 +17,7 @@ from ..data.arrays import Array, multiply, norm, scale_rows
 from ..data.coordinates import Coordinates
 from ..native.passes import absolute_residuals
 from ..protocols import Tied
-from ..tolerances import EPSILON, ROUNDING_SLACK, SUM_ROUNDING
+from ..tolerances import EPSILON, ROUNDING_SLACK, SUM_ROUNDING, ZERO_SHARE
 from .conditioning import explain_rounding
 from .model_constraints import FIRST_KEY, ModelConstraints
 
@@ -101,7 +101,9 @@ class LargestResidual(Tied):
     def diagnose(self, bounds: Bounds) -> str:
         coordinates, shift = self._coordinates, self._coordinates.target_shift[self._target]
         terms = np.abs(bounds.best.point[:-1]) * coordinates.sizes / coordinates.frame.unit
-        return explain_rounding(coordinates, terms, abs(shift) * coordinates.factor_unit)
+        is_blurred = bounds.at_rounding_level or bounds.upper <= ZERO_SHARE * bounds.data_scale
+        offset = abs(shift) * coordinates.factor_unit
+        return explain_rounding(coordinates, terms, offset, is_blurred)
 
     @cached_property
     def _first(self) -> tuple[Incumbent, Cuts]:

@@ -158,7 +158,9 @@ class ScaledChebyshev(LargestResidual):
     @property
     def _starts_small(self) -> bool:
         """Whether the support is likely to be far smaller than the number of coordinates."""
-        return len(self.curvature) > min(self.rows.n_rows, WIDEST_COVERED if self._alpha else np.inf)
+        return len(self.curvature) > min(
+            self.rows.n_rows, WIDEST_COVERED if self._alpha else np.inf
+        )
 
     def _first_count(self) -> int:
         return 8 * self.batch if self._starts_small else WORST_ROWS * len(self.curvature)

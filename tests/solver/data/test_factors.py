@@ -58,3 +58,19 @@ def test_extended_products_keep_the_digits_that_cancel(container):
     found = extended_products(Block(container(X)), shift, 1.0, table[:, None])[:, 0]
     plain = (X - shift) @ table[:-1] + table[-1]
     assert np.abs(found - wanted).max() < 1e-5 * np.abs(plain - wanted).max()
+
+
+def test_a_large_svd_can_be_given_up(monkeypatch):
+    matrix = np.random.default_rng(0).standard_normal((300, 200))
+    monkeypatch.setattr(factors, "WORK_PER_POLL", 1)
+    U, values, V = factors.svd(matrix)
+    assert_allclose(U * values @ V, matrix, atol=1e-12)
+
+    def give_up():
+        raise TimeoutError
+
+    released = threading.Event()
+    monkeypatch.setattr(np.linalg, "svd", lambda *_, **__: released.wait(60))
+    with pytest.raises(TimeoutError), polling(give_up):
+        factors.svd(matrix)
+    released.set()
