@@ -22,7 +22,7 @@ from ._solver.exact.feasibility import nearest_feasible, projection_multipliers
 from ._solver.problems.evaluations import Evaluations
 from ._solver.problems.user_functions import UserFunctions, with_simplex
 from ._solver.settings import State
-from ._solver.tolerances import EPSILON, ROUNDING_SLACK
+from ._solver.tolerances import COARSEST_GAP, EPSILON, ROUNDING_SLACK
 
 # With radius=inf: each ball is this many times the last, up to this many times the first.
 GROWTH, LARGEST_GROWTH = 16.0, 1e30
@@ -195,13 +195,13 @@ def minimize_max(
         tangent_point=dual.details["tangent_point"],
         constraint_weights=multipliers[0],
         bound_weights=multipliers[1],
-        radius=functions.radius,
+        radius=dual.details["radius"],
         on_boundary=on_boundary,
         nfev=functions.count,
     )
     if result.status is Status.UNBOUNDED:
         found["message"] += (
-            f" Its radius is {functions.radius:.3g}: there seems to be no minimiser."
+            f" Its radius is {found.radius:.3g}: there seems to be no minimiser."
         )
     elif on_boundary and radius < math.inf:
         found["message"] += BOUNDARY_NOTE
@@ -213,6 +213,7 @@ def _in_growing_balls(
 ) -> Result:
     """Solve in ever larger balls, until one holds the minimiser within half its radius."""
     radius, result = first, solve_in(first, settings, None)
+    earlier = math.inf  # the value in the last ball but one
     while result.status not in (Status.MAX_ITER, Status.MAX_TIME, Status.CANCELLED):
         bounds = result.bounds
         assert bounds.dual is not None
@@ -227,10 +228,23 @@ def _in_growing_balls(
         if left is not None and left <= 0:
             return replace(result, status=Status.MAX_ITER, advice="")
         radius *= GROWTH
-        result = result.followed_by(
-            solve_in(radius, replace(settings, max_iter=left), result.state)
-        )
+        later = result.followed_by(solve_in(radius, replace(settings, max_iter=left), result.state))
+        if _is_stranded(earlier, result, later):
+            return replace(result, status=Status.UNBOUNDED, advice="", calls=later.calls)
+        earlier, result = bounds.upper, later
     return result
+
+
+def _is_stranded(earlier: float, last: Result, later: Result) -> bool:
+    """Whether a value that fell steadily up to the `last` ball's edge was not followed beyond it.
+
+    The point is then inside the `later` ball only because float64 resolves no step there.
+    """
+    assert last.bounds.dual is not None
+    fall, bounds = last.bounds.dual.details["fall"], later.bounds
+    was_falling = _is_on_boundary(last) and fall > COARSEST_GAP * (earlier - last.bounds.upper)
+    is_open = bounds.upper - bounds.lower > GROWTH / 4 * fall
+    return was_falling and is_open and later.status.converged and norm(bounds.best.x) <= 1 / 2
 
 
 def _is_on_boundary(result: Result) -> bool:

@@ -61,6 +61,27 @@ def test_a_problem_that_falls_without_end_says_so():
     assert_allclose([result.fun, result.lower_bound], -result.radius)
 
 
+@pytest.mark.parametrize("slope", [1e-9, 1e-3, 1.0])
+def test_a_narrow_valley_that_falls_without_end_is_no_success(slope):
+    def fun(x, rows):
+        return [x[0] ** 2 + slope * x[1] + 1], [[2 * x[0], slope]]
+
+    with pytest.warns(ConvergenceWarning, match="no minimiser"):
+        result = minimize_max(fun, 1, [1.0, 0.0], radius=np.inf)
+    assert not result.success and result.on_boundary
+    assert_allclose(result.fun, -slope * result.radius, rtol=1e-3)
+
+
+@pytest.mark.parametrize("place", [1, 1 + 1e-14, 16 + 1e-9, 256 - 1e-9, 256, 256 + 1e-12, 257])
+@pytest.mark.parametrize("least", [0, 1e-20, 1])
+def test_a_minimiser_at_the_edge_of_a_growing_ball(place, least):
+    result = minimize_max(
+        lambda x, rows: ((x - place) ** 2 + least, 2 * (x - place)[None]), 1, [0.0], radius=np.inf
+    )
+    assert result.success and not result.on_boundary
+    assert_allclose(result.x, place, rtol=1e-7)
+
+
 def test_max_iter_counts_the_calls_in_all_balls():
     with pytest.warns(ConvergenceWarning, match="max_iter"):
         result = minimize_max(distances, 5, [1e4, 0], radius=np.inf, max_iter=2)

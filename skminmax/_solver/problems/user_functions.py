@@ -35,8 +35,8 @@ class UserFunctions(Smooth):
     bound rests on it. The upper bound rests on given constants where they let a pass skip rows.
 
     `start` is feasible, and `constraints` are the user's, without those of the simplex. A dual
-    bound has the details "tangent_point", "multipliers" and "fall", which is the length of the
-    Lagrangian's slope times the radius.
+    bound has the details "tangent_point", "multipliers", "radius" and "fall", which is the length
+    of the Lagrangian's slope times the radius.
     """
 
     def __init__(
@@ -96,7 +96,7 @@ class UserFunctions(Smooth):
         rounding = 2 * (functions.precision * abs(value) + steepness * spacing)
         incumbent = Incumbent(
             value,
-            rounding if self._reference else 0.0,  # constant functions are exact
+            0.0 if self._is_constant else rounding,
             point,
             x,
             # No float64 point need have a flatter tangent than this.
@@ -133,11 +133,12 @@ class UserFunctions(Smooth):
         details = {
             "tangent_point": self._in_user_units(x),
             "multipliers": multipliers and self._in_user_multipliers(multipliers),
+            "radius": self._radius,
             "fall": norm(slope) / self.unit,
         }
         return DualBound(
             (value + (least - float(slope @ x))) / self.unit,
-            rounding / self.unit if self._reference else 0.0,
+            0.0 if self._is_constant else rounding / self.unit,
             Certificate(mean.keys, mean.weights),
             details=details,
         )
@@ -194,6 +195,11 @@ class UserFunctions(Smooth):
     @property
     def _reference(self) -> float:
         return max(self._functions.lipschitz or 0.0, self._functions.steepest) * self._radius
+
+    @property
+    def _is_constant(self) -> bool:
+        """Whether no value can change on the domain, so that rounding parts no two bounds."""
+        return not self._reference or (self._functions.on_simplex and len(self._origin) == 1)
 
     def _probe(self, x: Array, batch: Batch) -> None:
         """See the gradients halfway to the domain's lowest point, if that is allowed."""
