@@ -200,9 +200,7 @@ def minimize_max(
         nfev=functions.count,
     )
     if result.status is Status.UNBOUNDED:
-        found["message"] += (
-            f" Its radius is {found.radius:.3g}: there seems to be no minimiser."
-        )
+        found["message"] += f" Its radius is {found.radius:.3g}: there seems to be no minimiser."
     elif on_boundary and radius < math.inf:
         found["message"] += BOUNDARY_NOTE
     return found

@@ -27,6 +27,7 @@ CLEAR_CONFLICT = 4.0  # times that rounding, which a certificate has to show
 REFINEMENTS = 8  # projections of a projection, each of which gains many digits
 FAR = 1e8  # in steps. Pivots that started from a row so far away would lose half their digits.
 ROWS_PER_ROUND = 128  # violated inequalities that enter at once, unless the variables are more
+ALL_ROWS = 8  # once one in so many is needed, the rest cost less than the rounds that find them
 
 
 class Polyhedron:
@@ -160,8 +161,15 @@ class Polyhedron:
         forward, backward = change
         count, rank = len(warm), len(self.normals)
         levels = residuals[self.equalities] @ self._left / self._values
-        held = np.flatnonzero(weights)
+        held, others = np.flatnonzero(weights), np.flatnonzero(~self.equalities)
+        d = len(self._lower)
+        per_round = max(ROWS_PER_ROUND, 2 * d)
         while True:
+            if len(others) <= min(per_round, ALL_ROWS * len(held)):
+                held = others
+            require_memory(
+                6 * len(held) * d, f"A step under {len(held)} constraints on {d} variables"
+            )
             rows = np.vstack([self.normals, to_dense(self.slopes[held])])
             rows, factors = _unit_rows(forward(rows) if len(rows) else rows)
             with np.errstate(over="ignore"):
@@ -190,7 +198,7 @@ class Polyhedron:
             violated = np.flatnonzero(excess > 0)
             if outcome is Outcome.INFEASIBLE or not len(violated) or self._interrupted():
                 return move, warm, weights, outcome
-            held = np.append(held, _worst(violated, excess, max(ROWS_PER_ROUND, 2 * len(move))))
+            held = np.append(held, _worst(violated, excess, per_round))
 
     def _completed(self, weights: Array, slope: Array) -> Array:
         weights, rest = weights.copy(), self.normals @ (slope + self.slopes.T @ weights)
