@@ -12,12 +12,22 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skminmax import HardMarginSVM, MinimumEnclosingBall, SoftMarginSVM
 
+
+class Laplacian:
+    """A callable kernel whose repr, and so the tests' names, are the same in every process."""
+
+    __call__ = staticmethod(laplacian_kernel)
+
+    def __repr__(self):
+        return "Laplacian()"
+
+
 ESTIMATORS = [
     HardMarginSVM(kernel="rbf"),
     SoftMarginSVM(kernel="poly", multi_class="ovr"),
     SoftMarginSVM(kernel="precomputed", loss="squared_hinge", multi_class="ovr"),
     MinimumEnclosingBall(kernel="rbf", contamination=0.1),
-    MinimumEnclosingBall(kernel=laplacian_kernel),
+    MinimumEnclosingBall(kernel=Laplacian()),
 ]
 
 

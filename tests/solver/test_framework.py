@@ -5,17 +5,17 @@ import pytest
 from sklearn.exceptions import ConvergenceWarning
 
 from skminmax import minimize_max
-from skminmax._solver.exact.sqp import SmoothModel
+from skminmax._solver.exact.sqp import SmoothSet
 
 
 def test_a_polish_that_spoils_the_bounds_is_not_reported_as_converged(monkeypatch):
     def spoil(model):
-        model._problem.upper += 1.0
+        model.bounds.upper += 1.0
 
     def fun(x, rows):
         return np.array([x @ x]), 2 * x[None]
 
-    monkeypatch.setattr(SmoothModel, "finish", spoil)
+    monkeypatch.setattr(SmoothSet, "finish", spoil)
     with pytest.warns(ConvergenceWarning, match="no more progress"):
         result = minimize_max(fun, 1, [0.5])
     assert not result.success

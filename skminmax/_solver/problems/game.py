@@ -265,7 +265,7 @@ class BallGame(Game, Polyhedral):
         self, x: Array, count: int, held: Array = NO_KEYS, support: Support | None = None
     ) -> tuple[Incumbent, Cuts]:
         direction = x / (norm(x) or 1.0)
-        direction /= math.sqrt((direction**2).sum()) or 1.0  # a pairwise sum, whose error stays small
+        direction /= math.sqrt((direction**2).sum()) or 1.0  # a pairwise sum loses less
         high, block = self._highest(direction, count)
         if high >= 0:
             return self.first_incumbent, self._cuts(block)

@@ -1,5 +1,6 @@
 """Factorisations in panels against LAPACK's, and extended products against exact arithmetic."""
 
+import threading
 from fractions import Fraction
 
 import numpy as np
