@@ -1,5 +1,7 @@
 """What the outer loop reports, whatever the oracle does."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from sklearn.exceptions import ConvergenceWarning
@@ -10,7 +12,8 @@ from skminmax._solver.exact.sqp import SmoothSet
 
 def test_a_polish_that_spoils_the_bounds_is_not_reported_as_converged(monkeypatch):
     def spoil(model):
-        model.bounds.upper += 1.0
+        best = model.bounds.best
+        model.bounds.incumbent = replace(best, value=best.value + 1.0)
 
     def fun(x, rows):
         return np.array([x @ x]), 2 * x[None]
