@@ -49,7 +49,7 @@ def as_matrix(X: Any, name: str = "X", estimator: Any = None) -> Matrix:
     is_plain = type(X) is np.ndarray and X.dtype in FLOATS and X.flags.aligned
     if (is_plain or _is_real_memory_map(X)) and X.ndim == 2 and X.size:
         return np.asarray(X)
-    _refuse_dask(X, name)
+    refuse_dask(X, name)
     refuse_masked(X, name)
     refuse_times(X, name)
     if is_pydata_sparse(X):
@@ -74,7 +74,7 @@ def as_matrix(X: Any, name: str = "X", estimator: Any = None) -> Matrix:
 
 def as_column(values: Any, name: str, n_rows: int) -> Array:
     """One finite float64 for each row, from as many values or from one."""
-    _refuse_dask(values, name)
+    refuse_dask(values, name)
     refuse_masked(values, name)
     if isinstance(values, int | float | np.number):
         values = np.full(n_rows, values)
@@ -121,7 +121,7 @@ def refuse_times(values: Any, name: str) -> None:
         )
 
 
-def _refuse_dask(value: Any, name: str) -> None:
+def refuse_dask(value: Any, name: str) -> None:
     if is_dask(value):
         raise TypeError(
             f"{name} is a Dask collection, and this function cannot run distributed: only the "

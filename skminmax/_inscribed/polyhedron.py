@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.optimize import Bounds
 
 from .._common.constraints import read_bounds
-from .._common.inputs import as_column, as_matrix, refuse_masked
+from .._common.inputs import as_column, as_matrix, refuse_dask, refuse_masked
 from .._solver.data.arrays import Array, Matrix, stack_rows, to_dense
 from .._solver.data.memory import require_memory
 from .._solver.data.sparsity import compressed
@@ -95,6 +95,7 @@ def _read_rows(A: Any, b: Any, name: str, side: str) -> tuple[Matrix | None, Arr
         if not np.isfinite(A.data if sp.issparse(A) else A).all():
             raise ValueError("Input A_eq contains NaN or infinity.")
         return A, as_column(b, side, A.shape[0])
+    refuse_dask(b, side)
     refuse_masked(b, side)
     values = np.asarray(b)
     if values.dtype.kind != "f" or not np.isinf(values).any():

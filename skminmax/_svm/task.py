@@ -8,6 +8,7 @@ from .._solver.bounds import Certificate
 from .._solver.data.arrays import Array
 
 STALLS = (Status.STALLED, Status.ILL_CONDITIONED)
+RAISE = {Status.MAX_ITER: "Raise max_iter or r. ", Status.MAX_TIME: "Raise max_time. "}
 NOT_WIDEST = (
     "The model is proven to separate the classes, but not by the widest margin. That takes a "
     "longer run, or a larger eps."
@@ -22,6 +23,7 @@ def undecided(result: Result, C: float, soft: Result | None = None, advice: str 
     advice = advice or result.advice
     if not advice:
         remedy = "" if result.status in STALLS else "A verdict takes a longer run. "
+        remedy += RAISE.get(result.status, "")
         advice = f"{remedy}SoftMarginSVM fits a classifier without seeking a verdict."
     advice = (
         "Whether the classes are separable is not decided: all that is proven is that no margin "

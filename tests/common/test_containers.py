@@ -92,7 +92,7 @@ ON_VECTOR = {
     "labels": (lambda y: outputs("pairs", WHOLE, y), THIRDS),
     "two-labels": (lambda y: outputs("margin", WHOLE, y), SIDES),
     "targets": (lambda y: outputs("chebyshev", WHOLE, y), NOISE),
-    "tail": (MaxLossRegressor(tail=0.3), NOISE),
+    "tail": (lambda y: outputs("tail", WHOLE, y), NOISE),
     "own-loss": (lambda y: outputs("own-loss", WHOLE, y), THIRDS),
     "residual_scale": (lambda s: outputs("chebyshev", WHOLE, residual_scale=s), WEIGHTS + 1),
     **{
@@ -265,9 +265,10 @@ BAD_VECTORS = {
 @pytest.mark.parametrize("kind", BAD_VECTORS)
 def test_a_bad_vector_is_named_everywhere(kind):
     spoil, match = BAD_VECTORS[kind]
-    for call, values in ON_VECTOR.values():
-        with pytest.raises((ValueError, TypeError), match=match):
-            call(spoil(values))
+    for entry, (call, values) in ON_VECTOR.items():
+        sign = -1 if (entry, kind) == ("b", "infinity") else 1  # +inf leaves a row of A out
+        with pytest.raises((ValueError, TypeError), match=match if sign > 0 else "-inf"):
+            call(spoil(values) if sign > 0 else spoiled(values, -np.inf))
 
 
 NAMES = np.array(["ant", "bee", "cow"])[THIRDS.astype(int)]

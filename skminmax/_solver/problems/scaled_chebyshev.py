@@ -15,7 +15,16 @@ from ..bounds import DualBound, Incumbent
 from ..constraints import Constraints
 from ..cuts import Combination, Cuts, Support
 from ..data import Rows
-from ..data.arrays import Array, Matrix, column_squares, combine, gram, scale_rows, scaled_columns
+from ..data.arrays import (
+    Array,
+    Matrix,
+    column_extents,
+    column_squares,
+    combine,
+    gram,
+    scale_rows,
+    scaled_columns,
+)
 from ..data.factors import cholesky_factor
 from ..data.polling import poll
 from ..data.scaling import Scaling
@@ -106,7 +115,8 @@ class ScaledChebyshev(LargestResidual):
         if found is None:
             return None
         # The correction puts some weight on every row, so the certificate leaves a slight one out.
-        if np.abs(combine(given, cuts.slopes)[is_free]).max(initial=0.0) > LIGHT_SHARE:
+        extents = column_extents(cuts.slopes, np.flatnonzero(cuts.groups == 0))
+        if (np.abs(combine(given, cuts.slopes)) > LIGHT_SHARE * extents)[is_free].any():
             cuts, given = found
         keys, (cuts, weights) = cuts.keys, found
         # A negative weight stands for the other side of its row.

@@ -42,6 +42,10 @@ def solve_by_gram(
     m, d = slopes.shape
     if program.linear is not None:
         offsets = offsets - multiply(slopes, program.linear)
+    first_factor = float(np.count_nonzero(weights)) ** 3
+    if meter.exceeds(first_factor):  # as with thousands of bounds, whose sparse factor is cheap
+        meter.add(first_factor)
+        return _unfinished(program, weights)
     weights = weights.copy()
     longest, room = squared_norms(slopes).max() or 1.0, most_free_rows(program, weights)
     method = GramSet(offsets, program.groups, program.totals, weights, longest, room)

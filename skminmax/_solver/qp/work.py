@@ -37,6 +37,10 @@ class Meter:
 
     @property
     def is_exhausted(self) -> bool:
-        if self.spent > self._allowed and self._limit is not None:
+        return self.exceeds(self.spent)
+
+    def exceeds(self, work: float) -> bool:
+        """Whether this much work is beyond the limit."""
+        if work > self._allowed and self._limit is not None:
             self._allowed, self._limit = self._limit(), None
-        return self.spent > self._allowed
+        return work > self._allowed
