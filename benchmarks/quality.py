@@ -154,17 +154,21 @@ def _kernel_ball(X: np.ndarray, answer: Answer, contamination: float) -> Quality
 
 
 def _cancelling(X: Any, weights: np.ndarray) -> np.ndarray:
-    """The nearest weights on the same rows that cancel every column and the intercept, or zeros."""
+    """These weights or the nearest on the same rows, if they cancel every column and the intercept.
+
+    Otherwise zeros. On nearly dependent rows a projection can remove weights that cancel already.
+    """
     rows = np.flatnonzero(weights)
     columns = sparse.hstack([sparse.csr_array(X[rows]), np.ones((len(rows), 1))], format="csr")
-    kept, found = weights[rows], np.zeros(len(weights))
+    tried, found = [weights[rows]], np.zeros(len(weights))
     if len(rows) * columns.shape[1] * min(columns.shape) <= LARGEST_PROJECTION:
         dense = columns.toarray()
         basis = linalg.orth(dense / np.linalg.norm(dense, axis=0).clip(1e-300))
-        kept = kept - basis @ (kept @ basis)
-    sizes = np.ravel(abs(columns).max(axis=0).toarray()) * np.abs(kept).sum()
-    if (np.abs(columns.T @ kept) <= CANCELLED * sizes).all():
-        found[rows] = kept
+        tried.append(tried[0] - basis @ (tried[0] @ basis))
+    sizes = np.ravel(abs(columns).max(axis=0).toarray())
+    for kept in tried:
+        if (np.abs(columns.T @ kept) <= CANCELLED * sizes * np.abs(kept).sum()).all():
+            found[rows] = kept
     return found
 
 

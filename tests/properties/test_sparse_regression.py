@@ -1,6 +1,6 @@
 """Chebyshev regression on mostly zero columns, which are scaled and not whitened.
 
-The certificate is recomputed, and the value and the tie-break are checked against Clarabel.
+The certificate is recomputed, and HiGHS and Clarabel check the value and the tie-break.
 """
 
 import numpy as np
@@ -13,7 +13,7 @@ from skminmax import MaxLossRegressor
 
 from ..regressions import check_fit, least_objective, least_squared_norm
 
-ONCE_FAILED = [79]
+ONCE_FAILED = [40, 79]
 
 
 def additive_splines(rng):
@@ -69,7 +69,8 @@ def check(seed):
     held = sp.csr_array(X) if rng.random() < 0.7 else X
     model = MaxLossRegressor(**parameters).fit(held, y, residual_scale=scale)
     value = check_fit(model, X, y, scale)
-    assert value == pytest.approx(least_objective(model, X, y, scale), rel=2e-6, abs=1e-7)
+    least = least_objective(model, X, y, scale, highs=not model.alpha)
+    assert value == pytest.approx(least, rel=2e-6, abs=1e-7)
     # Clarabel lets rows err by 1e-8 of their terms. With splines, or beside a column of years,
     # that admits models which are far shorter and do not tie.
     if not model.alpha and DESIGNS[seed % 4] in (one_hot, words) and X.max() < 100:

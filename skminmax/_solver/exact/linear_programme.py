@@ -45,21 +45,20 @@ class LinearProgramme(WorkingSet):
     ) -> None:
         self.is_interior = False
         super().__init__(problem, bounds, budget, start)
-        self._may_start_interior = False
         if sp.issparse(self.cuts.slopes):
             self._first_steps = []
             # With curvature, the methods on the dual are quicker unless the rows are the more.
             is_tall = len(self.cuts) > self.cuts.slopes.shape[1]
-            self._may_start_interior = is_tall or not np.any(problem.curvature)
+            if (is_tall or not np.any(problem.curvature)) and not bounds.is_zero:
+                self.is_interior = self._interior_work() < MOST_WORK
+        if self.is_interior:
+            self._idle_room = IDLE_BATCHES
+            # With all the cuts at hand, a rough solve has none to find.
+            self._accuracy = FIRST_ACCURACY * (len(self.cuts) < problem.n_functions)
 
     def solve(self, prox: Prox | None) -> Array:
         if prox is not None or self.cuts.slopes.shape[1] < NARROWEST:
             return super().solve(prox)
-        if self._may_start_interior and not self.bounds.is_zero:
-            self._may_start_interior = False
-            if self._interior_work() < MOST_WORK:
-                # With all the cuts at hand, a rough solve has none to find.
-                self._go_interior(FIRST_ACCURACY * (len(self.cuts) < self.problem.n_functions))
         if self.is_interior:
             return self.solve_directly(self.problem.curvature, self._accuracy)
         self.work, self.most_work = 0.0, np.inf
@@ -70,7 +69,8 @@ class LinearProgramme(WorkingSet):
             x = super().solve(None)
         if self.work <= self.most_work or self.budget.interrupted():
             return x
-        self._go_interior(FIRST_ACCURACY)
+        self.is_interior, self._first_steps, self._accuracy = True, [], FIRST_ACCURACY
+        self._idle_room = max(self._idle_room, IDLE_BATCHES)
         first = self.problem.first_cuts()[1]  # they cover the data, which the later ones do not
         self.cuts = self.cuts.join(first.select(~np.isin(first.keys, self.cuts.keys)))
         return self.solve_directly(self.problem.curvature, self._accuracy)
@@ -84,10 +84,6 @@ class LinearProgramme(WorkingSet):
             solution = solve_program(program, None, self.budget.interrupted)
         self.weights, self._exact = program.feasible(solution.weights), solution.exact
         return center + solution.point
-
-    def _go_interior(self, accuracy: float) -> None:
-        self.is_interior, self._first_steps, self._accuracy = True, [], accuracy
-        self._idle_room = max(self._idle_room, IDLE_BATCHES)
 
     @property
     def _keeps_zeros(self) -> bool:

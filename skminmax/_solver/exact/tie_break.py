@@ -51,16 +51,16 @@ class TieBreaking(LinearProgramme):
     ) -> None:
         super().__init__(problem, bounds, budget, start)
         self._regularized = problem.regularized(bounds)
-        self._has_penalized = False
-        self._shortest: Incumbent | None = None  # the minimiser under the penalty
+        self._is_shortest: bool | None = None  # None until the penalty was tried
 
     def refine(self, x: Array) -> bool:
         bounds, was_finest = self.bounds, self.is_interior and self._accuracy == 0
         again = super().refine(x)
-        if again and was_finest and not (self._exact or self._has_penalized):
+        if again and was_finest and not self._exact and self._is_shortest is None:
             # The bound is likely to be final, and the penalised fit has to be found anyway.
-            self._penalize()
-        if again and not self._ends_on_shortest():
+            self._is_shortest = self._penalize()
+            again = not self._is_shortest
+        if again:
             return True
         problem = None if bounds.is_solved(bounds.eps) else next(self._regularized, None)
         self.problem = problem or self.problem
@@ -70,7 +70,7 @@ class TieBreaking(LinearProgramme):
         bounds, metric = self.bounds, self.problem.metric
         # Unless constraints interfere, a problem finds a perfect fit as the one of least norm.
         is_settled = bounds.is_zero and self._rounds <= 1 and (self.cuts.groups >= 0).all()
-        if metric is None or is_settled or (not self._exact and self._ends_on_shortest()):
+        if metric is None or is_settled or self._is_shortest:
             return
         if bounds.is_zero or bounds.at_rounding_level or bounds.gap <= TIE_SHARE:
             heavy = self.weights > HEAVY
@@ -79,43 +79,34 @@ class TieBreaking(LinearProgramme):
             parts = self.cuts.slopes[heavy], self.cuts, self.problem.separate, bounds, self.budget
             if not ((self._exact or metric.ndim == 2) and least_norm(metric, *parts)):
                 self._penalize()
-                self._ends_on_shortest()
 
-    def _ends_on_shortest(self) -> bool:
-        """Make the minimiser under the penalty the incumbent, if that leaves the gap within eps."""
-        bounds, shortest = self.bounds, self._shortest
-        if shortest is None:
-            return False
-        most = bounds.lower * (1 + min(bounds.eps, PENALTY_SHARE) / 2)
-        is_best = bounds.offer(shortest, max(most - bounds.upper, 0.0))
-        return is_best and bounds.is_solved(bounds.eps)
-
-    def _penalize(self) -> None:
-        """Find the minimiser under a slight penalty on the norm, once.
+    def _penalize(self) -> bool:
+        """Offer the minimiser under a slight penalty on the norm, and say if it was taken.
 
         That is the shortest minimiser if the penalty is small enough (Mangasarian and Meyer,
         "Nonlinear perturbation of linear programs", 1979). It also serves where the weights fade
         out with no clear gap, so that which cuts are tight is beyond float64.
         """
         bounds, metric, x = self.bounds, self.problem.metric, self._point
-        had, self._has_penalized = self._has_penalized, True
-        if had or metric is None or metric.ndim == 2 or x is None or not self.is_interior:
-            return
+        if metric is None or metric.ndim == 2 or x is None or not self.is_interior:
+            return False
         level, length = self.cuts.values(x)[self.cuts.groups >= 0].max(), norm(metric * x)
         if bounds.is_zero or not (level > 0 and length > 0):
-            return
+            return False
         share, weights = min(bounds.eps, PENALTY_SHARE), self.weights
         curvature, accuracy = share * level * (metric / length) ** 2, share * PENALTY_ACCURACY
         while not self.budget.interrupted():
             x, held = self.solve_directly(curvature, accuracy), np.sort(self.cuts.keys)
-            incumbent, found = self._separate(x, max(self._batch(), len(held) // 2), held)
+            incumbent, found = self._separate(x, self._batch(), held)
             found = found.select(is_new(found.keys, held))
-            bounds.offer(incumbent)
             if not self._compare(found, x)[0]:
-                self._shortest = incumbent
-                break
+                allowance = max(bounds.lower * (1 + share / 2) - bounds.upper, 0.0)
+                self.weights, self._exact = np.pad(weights, (0, len(held) - len(weights))), False
+                return bounds.offer(incumbent, allowance) and bounds.is_solved(bounds.eps)
+            bounds.offer(incumbent)
             self.cuts = self.cuts.join(found)
-        self.weights, self._exact = np.pad(weights, (0, len(self.cuts) - len(weights))), False
+        self.weights = np.pad(weights, (0, len(self.cuts) - len(weights)))
+        return False
 
 
 def least_norm(
