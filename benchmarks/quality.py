@@ -16,6 +16,7 @@ from .answers import Answer, Quality
 
 BLOCK = 2048  # rows whose differences from a centre, or whose kernel values, are held at once
 CANCELLED = 1e-9  # a sum that should vanish may be this share of the size of its terms
+SMALL_CHANGE = 1e-3  # of the weights, by a projection that only removes their rounding
 LARGEST_PROJECTION = 2e9  # operations that are spent on making such a sum vanish
 PERFECT_FIT = 1e-6  # of the spread of y. Smaller losses are compared with this much.
 
@@ -160,15 +161,15 @@ def _cancelling(X: Any, weights: np.ndarray) -> np.ndarray:
     """
     rows = np.flatnonzero(weights)
     columns = sparse.hstack([sparse.csr_array(X[rows]), np.ones((len(rows), 1))], format="csr")
-    tried, found = [weights[rows]], np.zeros(len(weights))
+    kept, found = weights[rows], np.zeros(len(weights))
     if len(rows) * columns.shape[1] * min(columns.shape) <= LARGEST_PROJECTION:
         dense = columns.toarray()
         basis = linalg.orth(dense / np.linalg.norm(dense, axis=0).clip(1e-300))
-        tried.append(tried[0] - basis @ (tried[0] @ basis))
-    sizes = np.ravel(abs(columns).max(axis=0).toarray())
-    for kept in tried:
-        if (np.abs(columns.T @ kept) <= CANCELLED * sizes * np.abs(kept).sum()).all():
-            found[rows] = kept
+        change = basis @ (kept @ basis)
+        kept = kept - change * (np.abs(change).sum() < SMALL_CHANGE * np.abs(kept).sum())
+    sizes = np.ravel(abs(columns).max(axis=0).toarray()) * np.abs(kept).sum()
+    if (np.abs(columns.T @ kept) <= CANCELLED * sizes).all():
+        found[rows] = kept
     return found
 
 

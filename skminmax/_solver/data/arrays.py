@@ -17,6 +17,7 @@ Matrix: TypeAlias = Any  # a 2-D array or a CSR matrix, for which SciPy ships no
 EPSILON = float(np.finfo(np.float64).eps)
 GRAM_ROWS = 256  # of a sparse Gram matrix that are formed between two looks at the clock
 CACHED_ENTRIES = 2**16  # so many are still in cache when they are read a second time
+NARROW = 128  # columns, up to which the passes multiply matrices as fast as BLAS does
 FLOATS = (np.float64, np.float32)
 LARGE_DENSE = 200_000  # entries, from which a pass has two threads and so beats BLAS
 LARGE_SPARSE = 20_000  # stored entries, from which a pass repays its longer start than SciPy's
@@ -62,6 +63,8 @@ def column_squares(matrix: Matrix) -> Array:
 
 def gram(matrix: Matrix) -> Array:
     """``matrix.T @ matrix``, dense."""
+    if is_narrow(matrix):
+        return weighted_gram(matrix, np.ones(len(matrix)))
     if not sp.issparse(matrix) or matrix.shape[1] <= GRAM_ROWS:
         return to_dense(matrix.T @ matrix)
     left, right = matrix.T.tocsr(), matrix.tocsr()
@@ -70,6 +73,19 @@ def gram(matrix: Matrix) -> Array:
         poll()
         (left[first : first + GRAM_ROWS] @ right).toarray(out=products[first : first + GRAM_ROWS])
     return products
+
+
+def is_narrow(matrix: Matrix) -> bool:
+    """Whether products with these rows belong on the passes' threads, as in `multiply`."""
+    if not isinstance(matrix, np.ndarray) or matrix.dtype != np.float64:
+        return False
+    return matrix.shape[1] <= NARROW and matrix.size * matrix.shape[1] > LARGE_DENSE
+
+
+def weighted_gram(matrix: Array, factors: Array) -> Array:
+    """The Gram matrix of narrow rows, each times its factor."""
+    others = np.zeros((len(matrix), 0))
+    return passes.moments(matrix, None, np.zeros(matrix.shape[1]), factors, others)
 
 
 def cross_products(A: Matrix, left: Array, B: Matrix, right: Array) -> Array:

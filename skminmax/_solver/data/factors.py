@@ -10,7 +10,8 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
-from .arrays import Array
+from ..native import unblocked
+from .arrays import Array, cross_products, is_narrow
 from .polling import poll
 
 WORK_PER_POLL = 2**32  # multiplications, which BLAS does in a fraction of a second
@@ -19,11 +20,15 @@ PIVOTING_COST = 16  # of LAPACK's pivoted QR factorisation, over that of the pla
 SHORT_CALLS = 64  # of one panel each, that may follow each other without a poll
 SVD_COST = 16  # over that of a matrix product
 POLL_SECONDS = 0.05
+UNBLOCKED_WORK = 2**24  # multiplications, which take a millisecond or two on one thread
 OVERSAMPLING = 8  # rows of a sketch, beyond the number of pivots that it chooses
 
 
 def product(left: Array, right: Array) -> Array:
     """``left @ right``"""
+    if is_narrow(left) and left.size * right.shape[1] <= WORK_PER_POLL:
+        rows, columns = np.ascontiguousarray(left), np.ascontiguousarray(right.T, np.float64)
+        return cross_products(rows, np.arange(len(rows)), columns, np.arange(len(columns)))
     out = np.empty((len(left), right.shape[1]))
     for run in _panels(len(left), right.size):
         np.matmul(left[run], right, out=out[run])
@@ -32,7 +37,13 @@ def product(left: Array, right: Array) -> Array:
 
 def solve_triangle(triangle: Array, columns: Array, transposed: bool = False) -> Array:
     """Solve with an upper triangular matrix, or with its transpose, for each of these columns."""
-    out, triangle = np.empty(columns.shape, order="F"), np.asfortranarray(triangle)
+    out, triangle = (
+        np.array(columns, np.float64, order="F"),
+        np.asfortranarray(triangle, np.float64),
+    )
+    if 0 < triangle.size * columns.shape[1] <= UNBLOCKED_WORK and triangle.diagonal().all():
+        unblocked.solve(triangle, out, transposed)
+        return out
     for run in _panels(columns.shape[1], triangle.size):
         out[:, run] = scipy.linalg.solve_triangular(
             triangle, columns[:, run], trans=int(transposed), check_finite=False
@@ -44,6 +55,9 @@ def inverse_of(triangle: Array) -> Array:
     """The inverse of an upper triangular matrix. It is infinite if there is none."""
     if not np.diag(triangle).all():
         return np.full(triangle.shape, np.inf)
+    if 0 < len(triangle) ** 3 <= UNBLOCKED_WORK:
+        unblocked.invert(inverse := np.array(triangle, np.float64, order="F"))
+        return inverse
     inverse = np.zeros(triangle.shape, order="F")
     for run in _panels(len(triangle), triangle.size):
         inverse[run, run] = corner = lapack.dtrtri(triangle[run, run])[0]
@@ -54,6 +68,9 @@ def inverse_of(triangle: Array) -> Array:
 
 def cholesky_factor(matrix: Array) -> Array | None:
     """The upper triangular R with ``R.T @ R == matrix``, or None if there is none."""
+    if 0 < len(matrix) ** 3 <= UNBLOCKED_WORK:
+        factor = np.asfortranarray(np.triu(matrix), np.float64)
+        return factor if unblocked.cholesky(factor, False) else None
     factor = np.zeros(matrix.shape)
     for run in _panels(len(matrix), matrix.size):
         first, size = run.start, run.stop - run.start

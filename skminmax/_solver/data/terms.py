@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from ..native.sparse_rows import gather_sparse
 from .arrays import Array, Matrix, gram, scale_rows, to_dense
 from .block import Block
+from .factors import product
 from .frame import Frame
 from .polling import poll
 
@@ -122,6 +123,8 @@ class Terms(ABC):
         else:
             points = part.matrix(shift, units)
             points = np.column_stack([points, factors]) if self.intercept else points
+        if isinstance(points, np.ndarray) and isinstance(self.basis, np.ndarray):
+            return product(points, self.basis)
         return points if self.basis is None else points @ self.basis
 
     def moments(self, x: Array, part: Block, weights: Array, values: Array) -> Array:

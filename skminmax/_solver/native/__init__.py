@@ -1,4 +1,4 @@
-"""Compiled loops. Only `passes` checks its arguments: the others trust their callers' shapes."""
+"""Compiled loops. Each entry point checks lengths and indices, and the loops then trust them."""
 
 # First, since it notes whether OpenMP was there before any of the loops loaded it.
 from . import system  # noqa: F401

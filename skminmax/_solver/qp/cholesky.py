@@ -6,6 +6,8 @@ import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from ..data.arrays import Array
+from ..data.factors import UNBLOCKED_WORK
+from ..native import unblocked
 from .program import Interrupt
 from .work import WORK_PER_POLL
 
@@ -26,8 +28,10 @@ class Cholesky:
         Only the lower triangle is read. A matrix in Fortran order is overwritten.
         """
         matrix = np.asfortranarray(matrix)
-        (potrf,) = get_lapack_funcs(("potrf",), (matrix,))
         size = len(matrix)
+        if matrix.dtype == np.float64 and 0 < size**3 <= UNBLOCKED_WORK:
+            return cls(matrix) if unblocked.cholesky(matrix, True) else None
+        (potrf,) = get_lapack_funcs(("potrf",), (matrix,))
         if size**3 / 3 <= 2 * WORK_PER_POLL:
             failed = size and potrf(matrix, lower=1, clean=0, overwrite_a=1)[1]
             return None if failed else cls(matrix)

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.linalg import get_blas_funcs
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from ..data.arrays import CACHED_ENTRIES, Array, Matrix, to_dense
+from ..data.arrays import CACHED_ENTRIES, Array, Matrix, is_narrow, to_dense, weighted_gram
 from ..data.polling import poll
 from ..native.elimination import Elimination
 from .cholesky import NARROWEST_PANEL, Cholesky
@@ -80,7 +80,20 @@ class DenseNormal(Normal):
     def factor(
         self, weights: Array, shift: Array, jitter: float, rough: bool, interrupted: Interrupt
     ) -> bool:
-        kind = np.float32 if rough else np.float64
+        if is_narrow(self._rows) and self.work <= WORK_PER_POLL:
+            matrix: Array | None = weighted_gram(self._rows, np.sqrt(weights)).T
+        else:
+            matrix = self._by_blas(weights, np.float32 if rough else np.float64, interrupted)
+        if matrix is None:
+            return False
+        diagonal = np.einsum("ii->i", matrix)
+        diagonal[:] = (diagonal + shift) * (1 + jitter)
+        diagonal[diagonal == 0] = 1.0
+        self._factor = Cholesky.of(matrix, interrupted)
+        return self._factor is not None
+
+    def _by_blas(self, weights: Array, kind: type, interrupted: Interrupt) -> Array | None:
+        """The lower triangle of the matrix, or None if that was interrupted."""
         if self._copy is None or self._copy.dtype != kind:
             sparse = sp.issparse(self._rows)
             self._copy = self._rows.astype(kind) if sparse else np.asarray(self._rows, kind, "C")
@@ -93,15 +106,11 @@ class DenseNormal(Normal):
         buffer: Array = np.empty((min(run, m), n), dtype=kind)
         for first in range(0, m, run):
             if interrupted():
-                return False
+                return None
             rows = to_dense(self._copy[first : first + run])
             scaled = np.multiply(rows, roots[first : first + run], out=buffer[: len(rows)])
             syrk(1.0, scaled.T, beta=1.0, c=matrix, lower=1, overwrite_c=1)
-        diagonal = np.einsum("ii->i", matrix)
-        diagonal[:] = (diagonal + shift) * (1 + jitter)
-        diagonal[diagonal == 0] = 1.0
-        self._factor = Cholesky.of(matrix, interrupted)
-        return self._factor is not None
+        return matrix
 
     def solve(self, vector: Array) -> Array:
         assert self._factor is not None

@@ -4,9 +4,10 @@ import math
 from abc import ABC, abstractmethod
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import lapack
 
 from ...data.arrays import Array, norm
+from ...data.factors import product, solve_triangle
 from ...tolerances import EPSILON
 from ..feasibility import Change
 
@@ -45,7 +46,7 @@ class KnownHessian(Hessian):
             if not failed or jitter > size:
                 break
             jitter *= JITTER
-        inverse = solve_triangular(factor, np.eye(size), check_finite=False)
+        inverse = solve_triangle(factor, np.eye(size))
         return (
             lambda rows: (rows.reshape(-1, size) @ inverse).reshape(rows.shape),
             lambda z: (z.reshape(-1, size) @ inverse.T).ravel(),
@@ -65,14 +66,14 @@ class LearnedHessian(Hessian):
 
     def times(self, step: Array) -> Array:
         along = step @ self._vectors
-        product = self._vectors @ (self._values * along)
-        return product if self._complete else product + self._rest * (step - self._vectors @ along)
+        image = self._vectors @ (self._values * along)
+        return image if self._complete else image + self._rest * (step - self._vectors @ along)
 
     def root(self, shift: float) -> Change:
         vectors, rest = self._vectors, 1 / math.sqrt(self._rest + shift)
         scales = 1 / np.sqrt(self._values + shift)
         if self._complete:
-            return lambda rows: rows @ (vectors * scales), lambda z: vectors @ (scales * z)
+            return lambda rows: product(rows, vectors * scales), lambda z: vectors @ (scales * z)
         return (
             lambda rows: rest * rows + (rows @ vectors * (scales - rest)) @ vectors.T,
             lambda z: rest * z + vectors @ (z @ vectors * (scales - rest)),
