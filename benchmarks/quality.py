@@ -167,7 +167,8 @@ def _cancelling(X: Any, weights: np.ndarray) -> np.ndarray:
         basis = linalg.orth(dense / np.linalg.norm(dense, axis=0).clip(1e-300))
         change = basis @ (kept @ basis)
         kept = kept - change * (np.abs(change).sum() < SMALL_CHANGE * np.abs(kept).sum())
-    sizes = np.ravel(abs(columns).max(axis=0).toarray()) * np.abs(kept).sum()
+    extents = abs(X).max(axis=0)
+    sizes = np.append(extents.toarray() if sparse.issparse(X) else extents, 1) * np.abs(kept).sum()
     if (np.abs(columns.T @ kept) <= CANCELLED * sizes).all():
         found[rows] = kept
     return found
