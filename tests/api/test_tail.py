@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
+from scipy.optimize import LinearConstraint
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import QuantileRegressor, Ridge
@@ -138,3 +139,36 @@ class Quartic:
 def test_bad_parameters(parameters, message):
     with pytest.raises((TypeError, ValueError), match=message):
         MaxLossRegressor(tail=0.1).set_params(**parameters).fit(*noisy(20))
+
+
+@pytest.mark.parametrize("tail", [0.05, 1.0])
+@pytest.mark.parametrize("seed", range(12))
+def test_ordered_levels_whose_common_shift_nothing_holds(seed, tail):
+    rng = np.random.default_rng(seed)
+    levels = rng.permutation(np.arange(60) % (5 + 2 * seed))
+    X, y = np.eye(levels.max() + 1)[levels], np.sin(levels / 3) + 0.3 * rng.standard_t(3, 60)
+    steps = np.diff(np.eye(X.shape[1]), axis=0)
+    model = MaxLossRegressor(tail=tail, constraints=LinearConstraint(steps, lb=0)).fit(X, y)
+    limits = np.c_[-steps, np.zeros(len(steps))], np.zeros(len(steps))
+    least = absolute_tail(X, y, np.full(60, 1 / 60 / tail), limits=limits)
+    assert_allclose([model.tail_loss_, model.history_["lower"][-1]], least, rtol=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_bound_on_the_coefficient_of_a_timestamp_is_far_away(seed):
+    rng = np.random.default_rng(seed)
+    times, flags = rng.random(3000), rng.integers(0, 2, 3000)
+    y = np.sin(5 * times) + times + 0.01 * rng.standard_t(3, 3000)
+    X, model = np.c_[1.7e9 + 3e7 * times, flags], MaxLossRegressor(tail=0.05, alpha=1e-3)
+    free = objective(clone(model).fit(X, y))
+    assert_allclose(objective(model.set_params(bounds=(-1, 1)).fit(X, y)), free, rtol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_momentum_may_end_outside_the_bounds(seed):
+    rng = np.random.default_rng(seed)
+    X = np.cos(rng.random((400, 3)) @ rng.normal(0, 4, (3, 13))) / 3
+    y = X @ rng.normal(0, 3, 13) + 0.3 * rng.standard_normal(400)
+    model = MaxLossRegressor(loss="squared_error", tail=0.05, bounds=(-1, 1))
+    least = clone(model).fit(X, y).tail_loss_
+    assert_allclose(model.set_params(r=0.3).fit(X, y).tail_loss_, least, rtol=1e-6)

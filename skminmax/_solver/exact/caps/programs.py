@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from ...data.arrays import Array, Matrix, multiply, stack_rows
+from ...data.arrays import Array, Matrix, multiply, norm, stack_rows
 from ...data.band import Band, Gathered, gather, sum_terms
 from ...data.tail import quantile_of
 from ...qp import Outcome, Program, solve_program
@@ -26,6 +26,9 @@ DAMPING, DAMPING_FACTOR = 0.03, 30.0
 LEAST_DAMPING, MOST_DAMPING = 1e-12, 1e6
 MENDED = 0.7  # the share of an overshoot that the next step may leave; Newton's leaves a quarter
 SQP_FACTOR = 10.0  # on the damping of quadratic terms, which has to settle between two extremes
+# Times the point's length. A farther constraint, such as a bound on the coefficient of a timestamp,
+# would cost a solve its digits. It is moved in to this distance, which only limits the step.
+FARTHEST = 1e2
 SMALL_FACTOR = 400  # rows and columns
 ROUGHEST = 1e-3  # the accuracy of a solve, whatever `eps` is
 PATIENCE = {False: 4, True: 40}  # calls without strays in which the gap must halve; SQP needs more
@@ -61,6 +64,8 @@ class Programs:
         self._needs_pivots = False
         self._refused = math.inf  # by how much the last step raised the value, if it was refused
         self._center, self._value = self.x, search.penalty(self.x) + self._found.loss
+        if not search.is_feasible(self.x):  # as after momentum; no feasible step might match it
+            self._value = math.inf
 
     def improve(self) -> bool:
         """Solve on the band, read the rows at the solution, and say if another call can help."""
@@ -221,7 +226,9 @@ class Programs:
             if halfspaces.equalities.any():
                 equalities = np.append(np.zeros(len(caps), dtype=bool), halfspaces.equalities)
             slopes = stack_rows([slopes, halfspaces.slopes])
-            offsets = np.append(offsets, halfspaces.slopes @ x[free] + halfspaces.offsets)
+            residuals = halfspaces.slopes @ x[free] + halfspaces.offsets
+            nearest = np.where(halfspaces.equalities, -np.inf, -FARTHEST * (1 + norm(x)))
+            offsets = np.append(offsets, np.maximum(residuals, nearest))
             groups = np.append(groups, np.full(len(halfspaces.offsets), -1))
             caps = np.append(caps, np.full(len(halfspaces.offsets), np.inf))
         curvature = 1.0 if (curvature == 1).all() else curvature
