@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._solver import Progress, Result, Settings
+from .._solver import Progress, Result, Settings, Status
 from .._solver.problems.squared_error import UNSQUARABLE
+from .._solver.tolerances import COARSEST_GAP
 
 
 def settings_for_root(settings: Settings) -> Settings:
@@ -29,4 +30,6 @@ def squared_result(result: Result) -> Result:
     with np.errstate(over="ignore"):
         bounds = {name: result.history[name] ** 2 for name in ("lower", "upper")}
     gap = result.gap * (2 - min(result.gap, 1.0))
-    return replace(result, gap=gap, history={**result.history, **bounds})
+    is_coarse = result.status is Status.ROUNDING and gap > max(COARSEST_GAP, 2 * result.bounds.eps)
+    status = Status.ILL_CONDITIONED if is_coarse else result.status
+    return replace(result, status=status, gap=gap, history={**result.history, **bounds})

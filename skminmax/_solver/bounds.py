@@ -268,7 +268,8 @@ class Bounds:
         if self.incumbent is None:
             return Status.STALLED if stalled else None
         if self.is_zero:
-            return Status.ROUNDING
+            is_clear = self.objective.needs_witness or self.gap <= max(COARSEST_GAP, self.eps)
+            return Status.ROUNDING if is_clear else Status.ILL_CONDITIONED
         if self._is_within(self.eps):
             return Status.SOLVED
         # A solve is only sure to resolve the rounding of the data as a whole.

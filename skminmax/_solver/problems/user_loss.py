@@ -99,7 +99,9 @@ class UserLoss(LinearModel):
     @property
     def objective(self) -> Objective:
         scale = self._size if 0 < self._size < math.inf else self._steepness
-        return Objective(scale, floor=-math.inf, negligible=self.space.whitening.perfect)
+        # On constant targets that scale can be mere rounding, far below the loss's own noise.
+        noise = 0.0 if self.whitening.spread[self._target] else self._first[0].details["noise"]
+        return Objective(scale, noise, floor=-math.inf, negligible=self.whitening.perfect)
 
     @property
     def domain(self) -> Ball:
