@@ -123,6 +123,10 @@ class LinearModel(Smooth):
             rounding += SUM_ROUNDING * term.size * (norm(x) + self._offset + ball.radius)
             details["multipliers"] = space.multipliers(mean.multipliers.rows / self.unit)
         fall = space.fall(x, slope, ball, ROUNDING_SLACK * EPSILON * size)
+        if math.isinf(fall) and mean.multipliers is not None and mean.multipliers.rows.any():
+            # An equality that does not bind can pass some rounding on to the null space.
+            unbound = mean.multipliers._replace(rows=0 * mean.multipliers.rows)
+            return self.certify(mean._replace(multipliers=unbound), incumbent)
         # Far from the minimiser the two terms cancel, and their rounding can outweigh the answer.
         value = max((value - fall - 4 * SUM_ROUNDING * abs(fall)) / self.unit, self.objective.floor)
         if space.whitening.is_extended:

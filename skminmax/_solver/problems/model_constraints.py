@@ -5,9 +5,8 @@ import scipy.sparse as sp
 
 from ..constraints import Constraints, Halfspaces, Multipliers
 from ..cuts import Cuts
-from ..data.arrays import Array, Matrix, scale_rows, squared_norms, stack_rows, to_dense
+from ..data.arrays import Array, Matrix, scale_rows, squared_norms, stack_rows
 from ..data.coordinates import Coordinates
-from ..data.factors import qr
 from ..data.worst import largest
 from ..tolerances import EPSILON
 
@@ -15,9 +14,6 @@ FIRST_KEY = 2**62  # above the keys of all rows of data
 # Shares of a constraint's terms. Cuts leave a little room, or redundant equalities could conflict
 # by rounding. A solve uses that room, and loses a few bits besides.
 ROOM, TOLERANCE = EPSILON, 32 * EPSILON
-DEPENDENT = (
-    8 * EPSILON
-)  # of an equality: no more of it lies outside the span of those that imply it
 
 
 class ModelConstraints:
@@ -71,7 +67,6 @@ class ModelConstraints:
         """All the cuts, with their keys as `owners`. An equality counts as its upper side."""
         equal = self._lower == self._upper
         sides = np.column_stack([np.isfinite(self._upper), np.isfinite(self._lower) & ~equal])
-        sides[self._implied(np.flatnonzero(equal))] = False
         keys = np.flatnonzero(sides)
         cuts = self._cuts(keys)[0]
         # No point could make up for the room in an equality that involves no coordinate.
@@ -113,21 +108,6 @@ class ModelConstraints:
         offsets = ((functions @ self._origin - sides) * factors - room * np.abs(factors)) / spans
         plain = np.full(len(keys), -1, dtype=np.int8)
         return Cuts(FIRST_KEY + keys, scale_rows(slopes, factors), offsets, plain), factors / spans
-
-    def _implied(self, numbers: Array) -> Array:
-        """Those of these equalities that follow from the others.
-
-        A change of coordinates magnifies their rounding, which then passes for one more equality.
-        """
-        if len(numbers) < 2:
-            return numbers[:0]
-        rows = to_dense(self._functions(numbers))
-        for axis in 0, 1:
-            extents = np.abs(rows).max(axis=axis, keepdims=True)
-            rows = rows / np.where(extents > 0, extents, 1.0)
-        _, R, order = qr(rows.T, pivoting=True)
-        pivots = np.abs(np.diag(R))
-        return numbers[order[np.count_nonzero(pivots > DEPENDENT * pivots[0]) :]]
 
     def _functions(self, numbers: Array) -> Matrix:
         """The rows of the constraints with these sorted numbers."""
