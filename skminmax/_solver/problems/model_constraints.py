@@ -5,7 +5,15 @@ import scipy.sparse as sp
 
 from ..constraints import Constraints, Halfspaces, Multipliers
 from ..cuts import Cuts
-from ..data.arrays import Array, Matrix, scale_rows, squared_norms, stack_rows
+from ..data.arrays import (
+    Array,
+    Matrix,
+    scale_rows,
+    scaled_columns,
+    squared_norms,
+    stack_rows,
+    to_dense,
+)
 from ..data.coordinates import Coordinates
 from ..data.worst import largest
 from ..tolerances import EPSILON
@@ -95,9 +103,10 @@ class ModelConstraints:
         numbers, is_lower, coordinates = keys // 2, keys % 2 == 1, self._coordinates
         functions, frame = self._functions(numbers), coordinates.frame
         # The intercept is the prediction at the frame's origin, less ``coef @ shift``.
-        shift = sp.csr_array(np.append(frame.shift, 0.0)[None, :])
-        shifted = functions - functions[:, [-1]] @ shift
-        shifted = shifted @ sp.diags_array(np.append(np.full(len(frame.shift), frame.unit), 1.0))
+        shift = np.append(frame.shift, 0.0)[None, :]
+        shift = sp.csr_array(shift) if sp.issparse(functions) else shift
+        units = np.append(np.full(len(frame.shift), frame.unit), 1.0)
+        shifted = scaled_columns(functions - functions[:, [-1]] @ shift, units)
         spans, unit = self._spans[numbers], coordinates.target_unit[self._target]
         spans = np.where(spans > 0, spans, 1.0)
         slopes = coordinates.slopes_of(scale_rows(shifted, 1 / (spans * unit)))
@@ -114,11 +123,12 @@ class ModelConstraints:
         matrix = self._constraints.matrix
         m, d = matrix.shape
         bounded = numbers[numbers >= m] - m
+        if not sp.issparse(self._coordinates.basis):  # their slopes will be dense anyway
+            rows = to_dense(matrix[numbers[numbers < m]]) if m else np.zeros((0, d))
+            return np.vstack([rows, bounded[:, None] == np.arange(d)])
         ones, starts = np.ones(len(bounded)), np.arange(len(bounded) + 1)
         identity = sp.csr_array((ones, bounded, starts), shape=(len(bounded), d))
-        if sp.issparse(self._coordinates.basis) or sp.issparse(matrix):
-            return stack_rows([matrix[numbers[numbers < m]], identity])
-        return np.vstack([matrix[numbers[numbers < m]], identity.toarray()])
+        return stack_rows([matrix[numbers[numbers < m]], identity])
 
 
 def _size(x: Array) -> float:
