@@ -12,7 +12,14 @@ ctypedef fused integer:
     int32_t
     int64_t
 
+cdef extern from "simd.h" nogil:
+    void PREFETCH(const void *)
+
 cdef int ONE = 1
+cdef enum:
+    AHEAD = 2  # rows of a random order, which the processor cannot foresee
+    LINE = 8  # entries in a line of the cache
+    FETCHED = 128  # entries, after which it has recognised a row as a stream
 
 
 cdef class Descent:
@@ -66,6 +73,13 @@ cdef class Descent:
         with nogil:
             self.worst = 0
             for i in range(order.shape[0]):
+                row = order[min(i + AHEAD, order.shape[0] - 1)]
+                first = starts[row]
+                end = min(<Py_ssize_t>starts[row + 1], first + FETCHED)
+                while first < end:
+                    PREFETCH(&data[first])
+                    PREFETCH(&columns[first])
+                    first += LINE
                 row = order[i]
                 first, end = starts[row], starts[row + 1]
                 even, odd = 0, data[end - 1] * point[columns[end - 1]] if (end - first) & 1 else 0
