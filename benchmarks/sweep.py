@@ -12,7 +12,7 @@ from .runner import Runner, staged
 
 SHOWN = 10  # of the worst ratios
 SLOW = 3  # times a peer's time
-PATIENCE, PAUSE = 0.1, 0.03  # seconds. Enough to repeat a fit whose first call is mostly start-up.
+PATIENCE, PAUSE = 0.4, 0.03  # seconds. Enough to repeat a fit whose first call is mostly start-up.
 
 
 def _lead_of_peer(contest: Contest) -> float | None:

@@ -20,12 +20,14 @@ from ...data.squared_hinge import SquaredHinge, Sums, Terms
 from ...qp import Interrupt
 from ...tolerances import ROUNDING_SLACK, SUM_ROUNDING, WITNESS_SLACK
 from .iteration import Ridge, newton_step
+from .model import LONG_STEP
 from .system import NewtonSystem
 
 # Past twice as many points as unknowns, noisy labels are all but never separable (Cover, 1965).
 # A small share of wrong labels takes some more.
 ROWS_PER_UNKNOWN = 6
 SUBSET_SHARE = 1 / 4  # of the rows, past which a subset saves too little
+SAMPLE_STEPS = 40  # after which a larger subset is likely to be decided sooner
 # The damping is DAMPING * miss ** 1.5, where `miss` is the gradient's norm over the shortfalls'.
 # One that falls with the gradient keeps the convergence fast where the Hessian is singular.
 DAMPING, LARGEST_MISS = 0.1, 1e-2
@@ -33,6 +35,9 @@ ACCURACY = 0.1  # of a solve by conjugate gradients
 # Near a very thin margin, rough and damped steps zigzag between kinks. So after each so many, the
 # accuracy and the largest miss are cut to a tenth, down to this share.
 USUAL_STEPS, LEAST_SHARE = 20, 1e-5
+# On nearly dependent columns, a small gradient can still call for a long step. So the damping falls
+# by RELEASE after each full step of whose promised decrease it took this share. The most is a half.
+HELD_SHARE, RELEASE = 0.1, 10.0
 CORRECTION_MISS = 1e-10  # from here on the steps are kept apart from the point, for their digits
 IDLE_STEPS = 12  # in which neither the loss nor the gradient falls, before the search is given up
 
@@ -60,9 +65,13 @@ def find_verdict(rows: Rows, leads: Leads, x: Array | None, interrupted: Interru
     x = np.zeros(len(leads.is_coef)) if x is None else x
     subset = rows.sample(_sample_size(rows, leads)) if starts_on_a_sample(rows, leads) else None
     while subset is not None and len(subset) <= SUBSET_SHARE * rows.n_rows:
-        found = _search(MemoryRows(subset), leads, x, interrupted)
-        if not found.separates:
-            return found
+        found = _search(MemoryRows(subset), leads, x, interrupted, SAMPLE_STEPS)
+        if found.witness or interrupted():
+            return Verdict(found.x, witness=found.witness)
+        if not found.separates:  # it barely overlaps, if at all, and more rows do so more clearly
+            larger = len(subset) / SUBSET_SHARE
+            subset = rows.sample(int(larger)) if larger <= SUBSET_SHARE * rows.n_rows else None
+            continue
         x = found.x
         worst = find_worst(rows, partial(_largest_shortfalls, leads, x), len(subset) // 2)
         if worst.values.max() < 1:
@@ -78,7 +87,9 @@ def _sample_size(rows: Rows, leads: Leads) -> int:
     return ROWS_PER_UNKNOWN * (rows.n_features + 1) * max(1, leads.n_classes // 2)
 
 
-def _search(rows: Rows, leads: Leads, x: Array, interrupted: Interrupt) -> Verdict:
+def _search(
+    rows: Rows, leads: Leads, x: Array, interrupted: Interrupt, most_steps: float = math.inf
+) -> Verdict:
     whole = loss = SquaredHinge(rows, Terms(leads))
     sums, origin = loss.at(x), np.zeros(len(x))
     if separates(whole, sums.worst, x):
@@ -87,8 +98,8 @@ def _search(rows: Rows, leads: Leads, x: Array, interrupted: Interrupt) -> Verdi
     whole = loss = loss.with_sizes(norms / math.sqrt(rows.n_rows))
     system, scale = NewtonSystem(loss, norms, interrupted), 1 / np.where(norms > 0, norms, 1.0)
     least_loss = least_miss = least_residual = math.inf
-    best, idle, steps = None, 0, 0
-    while idle < IDLE_STEPS and sums.loss > 0 and not interrupted():
+    best, idle, steps, restraint = None, 0, 0, 1.0
+    while idle < IDLE_STEPS and steps < most_steps and sums.loss > 0 and not interrupted():
         miss = norm(scale * sums.row_sum) / math.sqrt(2 * sums.loss)
         residual, factors = _residual(loss, sums, scale)
         if residual < least_residual:
@@ -101,8 +112,12 @@ def _search(rows: Rows, leads: Leads, x: Array, interrupted: Interrupt) -> Verdi
         if loss is whole and (miss < CORRECTION_MISS or idle):
             loss, origin, sums = loss.around(sums.x), sums.x, sums._replace(x=origin)
         share, steps = max(0.1 ** (steps // USUAL_STEPS), LEAST_SHARE), steps + 1
-        damping = Ridge(DAMPING * min(miss, share * LARGEST_MISS) ** 1.5 * norms**2, sums.x)
-        sums = newton_step(system, loss, sums, damping, share * ACCURACY, careful=idle > 0).sums
+        weight = restraint * DAMPING * min(miss, share * LARGEST_MISS) ** 1.5
+        damping = Ridge(weight * norms**2, sums.x)
+        step = newton_step(system, loss, sums, damping, share * ACCURACY, careful=idle > 0)
+        sums = step.sums
+        if step.length >= LONG_STEP and damping.value(sums.x) > HELD_SHARE * step.decrease:
+            restraint /= RELEASE if system.is_direct else 1.0
         if separates(whole, sums.worst, origin + sums.x):
             return Verdict(origin + sums.x, separates=True)
     if best is None or least_residual > ROUNDING_SLACK:
