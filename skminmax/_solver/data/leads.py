@@ -18,7 +18,7 @@ from .frame import Frame
 from .polling import poll
 
 ENTRIES_PER_RUN = 2**18  # of a block that are shifted at once, so that they stay in cache
-NARROW = 128  # columns, up to which `Block.moments` is faster than a call of BLAS for each run
+NARROW = 512  # columns, up to which `Block.moments` loses less than waking the threads of BLAS does
 
 
 @dataclass(frozen=True)

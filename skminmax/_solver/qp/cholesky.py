@@ -6,11 +6,11 @@ import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from ..data.arrays import Array
-from ..data.factors import UNBLOCKED_WORK
 from ..native import unblocked
 from .program import Interrupt
 from .work import WORK_PER_POLL
 
+LARGEST_UNBLOCKED = 512  # order; a few milliseconds, which the threads of BLAS would cost a pass
 NARROWEST_PANEL = 64  # below this, products of matrices lose their speed
 
 
@@ -29,7 +29,7 @@ class Cholesky:
         """
         matrix = np.asfortranarray(matrix)
         size = len(matrix)
-        if matrix.dtype == np.float64 and 0 < size**3 <= UNBLOCKED_WORK:
+        if matrix.dtype == np.float64 and 0 < size <= LARGEST_UNBLOCKED:
             return cls(matrix) if unblocked.cholesky(matrix, True) else None
         (potrf,) = get_lapack_funcs(("potrf",), (matrix,))
         if size**3 / 3 <= 2 * WORK_PER_POLL:
