@@ -39,6 +39,7 @@ def read_bounds(bounds: Any, n: int, *, pairs: bool = False) -> tuple[Array, Arr
     With `pairs`, a sequence of (low, high) pairs is taken too. For two variables that has the
     shape of (lower, upper), which is then only read into a tuple of lists or arrays.
     """
+    sides: list[Any]
     if bounds is None:
         sides = [None, None]
     elif isinstance(bounds, Bounds):

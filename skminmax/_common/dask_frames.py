@@ -101,6 +101,6 @@ def _by_content(partition: Any) -> Any:
 
 
 def _is_permutation(first: Any, second: Any) -> bool:
-    return not first.equals(second) and np.array_equal(
-        *(np.sort(_hashes(i)) for i in (first, second))
-    )
+    if first.equals(second):
+        return False
+    return np.array_equal(np.sort(_hashes(first)), np.sort(_hashes(second)))

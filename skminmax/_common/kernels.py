@@ -17,7 +17,7 @@ from .._solver.data.kernel_matrix import KernelMatrix, fetch
 from .._solver.data.kernels import Kernel, Precomputed, UserKernel
 from .._solver.data.memory import available_memory
 from .._solver.data.product_kernels import Gaussian, Polynomial, is_dense_enough
-from .._solver.data.semidefinite import check_kernel, check_symmetric
+from .._solver.data.semidefinite import check_kernel, check_symmetric, rounding_shift
 from .._solver.data.tail import weights_of
 from .inputs import is_dask
 from .parameters import check_integer, check_number
@@ -112,6 +112,8 @@ class KernelMixin:
     def _read(self, X: Any, *, reset: bool = False) -> Table:
         """Of a precomputed matrix only some columns are used, so all are checked here."""
         state = None if reset else self._kernel_state
+        if reset and isinstance(self.kernel, str) and self.kernel == "precomputed":
+            X = _with_rounding_undone(X)
         if state is not None and state["kernel"] == "precomputed" and not is_dask(X):
             Table(X, self).rows({}).reduce(_require_finite, lambda *_: None)
         return super()._read(X, reset=reset)  # type: ignore[misc]
@@ -198,6 +200,18 @@ def _kernel(state: dict[str, Any]) -> Kernel:
     if name == "rbf":
         return Gaussian(state["gamma"], state["dense"], state["shift"])
     return Polynomial(state["gamma"], state["dense"], state["coef0"], state["degree"])
+
+
+def _with_rounding_undone(K: Any) -> Any:
+    is_whole = isinstance(K, np.ndarray) and K.dtype.kind in "iu" and K.ndim == 2 and K.size
+    if not (is_whole and (shift := rounding_shift(K))):
+        return K
+    warnings.warn(
+        "The kernel matrix is indefinite, by no more than its rounding to integers explains. The "
+        f"fit and its bounds are those of the matrix with {shift:.3g} added to its diagonal.",
+        stacklevel=5,
+    )
+    return K + shift * np.eye(len(K))
 
 
 def _require_finite(block: Block) -> None:

@@ -12,13 +12,13 @@ from .._solver.data import Rows
 from .._solver.data.arrays import Array, column_extents, scaled_columns, unit_for
 from .._solver.data.coordinates import Coordinates
 from .._solver.data.scaling import scale_columns
-from .._solver.data.whitening import Whitening, can_whiten, wall_clock_end, whiten
+from .._solver.data.whitening import Whitening, wall_clock_end, whiten
 from .._solver.exact.feasibility import nearest_feasible
 from .._solver.problems.chebyshev import Chebyshev
 from .._solver.problems.scaled_chebyshev import ScaledChebyshev
 from .._solver.problems.squared_error import SquaredError
 from .._solver.problems.user_loss import UserLoss
-from .choice import prefers_scaling
+from .choice import may_whiten_after_all, prefers_scaling
 from .root import settings_for_root, squared_result
 
 
@@ -106,7 +106,7 @@ class Targets:
         assert self._scaling is not None
         fit = _fit_of(solve(ScaledChebyshev(rows, self._scaling, *parts), settings))
         is_stuck = fit.result.status in (Status.STALLED, Status.ILL_CONDITIONED)
-        if not (is_stuck and can_whiten(rows, task.constraints is not None)):
+        if not (is_stuck and may_whiten_after_all(rows, task.constraints is not None)):
             return fit
         # Nearly dependent columns are the likely cause, and whitening is the cure.
         self._whitening = whitening = self._whitening or self._whiten()

@@ -187,7 +187,7 @@ class HardMarginSVM(BaseSVM):
         if failed := [at for at, witness in enumerate(witnesses) if witness]:
             failed = failed[:1] if task.on_inseparable == "raise" else failed
             pairs = class_pairs(len(self.classes_))
-            names = [sorted(self.classes_[list(pairs[at])].tolist()) for at in failed[:5]]
+            names = [sorted(self.classes_[np.array(pairs[at])].tolist()) for at in failed[:5]]
             which = "; ".join("{!r} and {!r}".format(*pair) for pair in names)
             which += f"; and {len(failed) - 5} more pairs" if len(failed) > 5 else ""
             plane = "plane" if task.fit_intercept else "plane through the origin"

@@ -1,5 +1,6 @@
 """From class labels to small integers, and from class weights to those of the rows."""
 
+import operator
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -39,7 +40,7 @@ def with_class_weights(rows: Rows, classes: Array, class_weight: Any) -> tuple[R
     if class_weight is None:
         return rows, classes
     if isinstance(class_weight, str) and class_weight == "balanced":
-        totals = rows.reduce_side(partial(_class_totals, len(classes)), np.add)
+        totals = rows.reduce_side(partial(_class_totals, len(classes)), operator.add)
         factors = totals.mean() / totals
     elif isinstance(class_weight, Mapping):
         factors = _listed_weights(classes.tolist(), class_weight)

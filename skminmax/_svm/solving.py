@@ -79,13 +79,13 @@ def _by_newton(hard: Hard, leads: Leads, task: Task, first: Planes) -> Planes:
         last = last.followed_by(soft.result)
     verdict, status = None, Status.CANCELLED
     if soft is None or last.status is not Status.CANCELLED:
-        verdict, status = decide(rows, leads, soft and last.bounds.best.x, settings, last)
+        verdict, status = decide(rows, leads, last.bounds.best.x if soft else None, settings, last)
     if verdict and verdict.separates:
         planes = leads.planes(verdict.x)
         start = State(planes if len(planes) > 1 else planes[0], verdict.support)
         return _hard_planes(hard, last.followed_by(solve(hard, settings, start)))
     ended = replace(first.result, status=status, calls=last.calls, passes=rows.passes)
-    found = replace(first, result=ended, witness=verdict and verdict.witness)
+    found = replace(first, result=ended, witness=verdict.witness if verdict else None)
     if status is Status.STALLED and first.result.status not in STALLS:
         found = _hard_planes(hard, last.followed_by(solve(hard, settings, first.result.state)))
     if found.margin or (soft is None and found.result.status not in STALLS):

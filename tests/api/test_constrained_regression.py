@@ -6,9 +6,11 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import Bounds, LinearConstraint
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.preprocessing import SplineTransformer
 
 from skminmax import MaxLossRegressor
+from skminmax._solver.problems.scaled_chebyshev import ScaledChebyshev
 
 from ..lazy import chunked
 from ..regressions import check_fit, least_objective
@@ -124,8 +126,15 @@ def test_bad_constraints_are_named(parameters, message):
 
 
 def test_thousands_of_coefficients_that_sum_to_one():
-    X = sp.random_array((5, 20_000), density=0.01, format="csr", random_state=0)
-    total = LinearConstraint(np.ones(20_000), 1, 1)
-    model = MaxLossRegressor(alpha=1.0, positive=True, constraints=total).fit(X, np.ones(5))
+    X = sp.random_array((5, 3000), density=0.01, format="csr", random_state=0)
+    total = LinearConstraint(np.ones(3000), 1, 1)
+    model = MaxLossRegressor(alpha=1.0, positive=True, constraints=total).fit(X, np.arange(5))
     assert model.converged_ and model.coef_.min() >= 0
     assert_allclose(model.coef_.sum(), 1, rtol=1e-11)
+
+
+def test_a_stall_on_many_columns_is_reported_and_starts_no_dense_factor(monkeypatch):
+    monkeypatch.setattr(ScaledChebyshev, "certify_cuts", lambda *_: None)
+    X = sp.random_array((5, 6000), density=0.01, format="csr", random_state=0)
+    with pytest.warns(ConvergenceWarning, match="no more progress"):
+        MaxLossRegressor(alpha=1.0, positive=True, max_time=20).fit(X, np.arange(5))

@@ -93,3 +93,13 @@ def test_the_flag_is_checked(case):
     model, _, X, y = case
     with pytest.raises((TypeError, ValueError), match="warm_start"):
         model.set_params(warm_start="yes").fit(X, y)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_stored_fit_saves_passes(name):
+    model = clone(CASES[name][0]).set_params(warm_start=True)
+    X, y = draw(model, 10_000 if getattr(model, "kernel", "linear") == "linear" else 1000, 40)
+    if isinstance(model, MinimumEnclosingBall):  # near a sphere, where no few rows stand out
+        X *= (1 + 0.01 * X[:, :1]) / np.linalg.norm(X, axis=1, keepdims=True)
+    cold = np.sum(model.fit(X, y).n_passes_)
+    assert np.sum(model.fit(X, y).n_passes_) <= cold - 0.9

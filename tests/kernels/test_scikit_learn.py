@@ -26,6 +26,7 @@ ESTIMATORS = [
     HardMarginSVM(kernel="rbf"),
     SoftMarginSVM(kernel="poly", multi_class="ovr"),
     SoftMarginSVM(kernel="precomputed", loss="squared_hinge", multi_class="ovr"),
+    HardMarginSVM(kernel="precomputed"),
     MinimumEnclosingBall(kernel="rbf", contamination=0.1),
     MinimumEnclosingBall(kernel=Laplacian()),
 ]
@@ -35,14 +36,22 @@ ESTIMATORS = [
 # singular in float64. Both get a warning.
 @pytest.mark.filterwarnings("ignore::skminmax.NotSeparableWarning")
 @pytest.mark.filterwarnings("ignore:.*nearly singular:sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore:.*rounding to integers")
 @parametrize_with_checks(ESTIMATORS)
 def test_estimator_check(estimator, check):
-    if estimator.kernel == "precomputed" and check.func.__name__ == "check_estimators_dtypes":
-        # It truncates a kernel matrix to integers, which leaves it with an eigenvalue near -2.
-        with pytest.raises(ValueError, match="not positive semidefinite"):
-            check(estimator)
-    else:
-        check(estimator)
+    check(estimator)
+
+
+def test_a_matrix_of_integers_may_be_as_indefinite_as_their_rounding():
+    rng = np.random.default_rng(0)
+    X, y = rng.uniform(0, 3, (20, 5)), np.arange(20) % 2
+    K, model = (X @ X.T).astype(int), SoftMarginSVM(kernel="precomputed")
+    shifted = K - np.linalg.eigvalsh(K)[0] * np.eye(20)
+    expected = model.fit(shifted, y).decision_function(K)
+    with pytest.warns(UserWarning, match="rounding to integers.*added to its diagonal"):
+        assert_allclose(model.fit(K, y).decision_function(K), expected, atol=1e-6)
+    with pytest.raises(ValueError, match="not positive semidefinite"):
+        model.fit(K - 6 * np.eye(20, dtype=int), y)
 
 
 def test_cross_validation_slices_a_precomputed_matrix():

@@ -155,7 +155,7 @@ class AffineSet:
         self.basis = stack_rows([self.basis, Q[:, :count].T])
         self._recipe = sp.vstack([self._recipe, sp.csr_array(recipe)], format="csr")
         self._growth = np.append(self._growth, np.abs(recipe).sum(axis=1))
-        self._inverse = np.pad(self._inverse, (0, count))
+        self._inverse = np.pad(self._inverse, (0, int(count)))
         np.einsum("ii->i", self._inverse)[len(self._inverse) - count :] = 1.0
 
     def _find_conflict(self, rows: Matrix, sides: Array, others: Array) -> Array | None:

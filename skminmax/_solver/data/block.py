@@ -141,7 +141,8 @@ class Block:
     def triangles(self, shift: Array, unit: float | Array, others: Array) -> Array:
         """A few rows with the same Gram matrix as `moments`, found by reflections. Dense only."""
         units = np.full(len(self), unit, dtype=np.float64)
-        return np.vstack(passes.triangles(self.X, self.index, self._shift(shift), units, others))
+        triangles = passes.triangles(self.X, self.index, self._shift(shift), units, others)
+        return np.concatenate(triangles)
 
     def _shift(self, shift: Array | None) -> Array | None:
         return None if shift is None or self.sparse and not shift.any() else self._per_column(shift)

@@ -1,9 +1,10 @@
 """Checks of a kernel that is not known to be one. Every proof rests on it being semidefinite."""
 
+import math
 from functools import partial
 
 import numpy as np
-from scipy.linalg import LinAlgError, cholesky
+from scipy.linalg import LinAlgError, cholesky, eigvalsh
 
 from .arrays import Array
 from .block import Block
@@ -13,6 +14,7 @@ from .rows import Rows, add_parts
 
 # Of the entries' size. A matrix that was computed in single precision is off by about 1e-7.
 TOLERANCE = 1e-5
+ROUNDED_SHARE = 0.05  # of the largest eigenvalue; a lower one is no matter of rounding
 SAMPLE_ROWS = 1024  # whose check takes about as long as a round of the solver
 
 
@@ -71,6 +73,18 @@ def check_semidefinite(gram: Array, lengths: Array, centered: bool) -> None:
         cholesky(gram.T, overwrite_a=True, check_finite=False)
     except LinAlgError:
         raise NotSemidefinite from None
+
+
+def rounding_shift(whole: Array) -> float:
+    """What makes a square matrix of integers semidefinite, if rounding can explain that it is not.
+
+    Independent errors below 1 move the eigenvalues by about the root of the order. Otherwise 0.
+    """
+    if len(whole) > SAMPLE_ROWS or not np.array_equal(whole, whole.T):
+        return 0.0
+    values = eigvalsh(whole.astype(np.float64))
+    most = min(math.sqrt(len(whole)), ROUNDED_SHARE * values[-1])
+    return float(-values[0]) if TOLERANCE * values[-1] < -values[0] <= most else 0.0
 
 
 def _both_products(vector: Array, block: Block) -> tuple[Array, ...]:

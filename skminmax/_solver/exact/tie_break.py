@@ -157,7 +157,7 @@ class _Eliminated:
         if moves.size:
             order = np.argsort(-np.abs(metric).max(axis=1))
             Q, R, columns = qr(product(metric[order], moves), pivoting=True)
-            self.dimension = rank = np.count_nonzero(np.diag(R))
+            self.dimension = rank = int(np.count_nonzero(np.diag(R)))
             self._origin = Q[:, :rank].T @ (metric[order] @ start)
         if self.dimension:
             self._moves = solve_triangle(R[:rank, :rank], moves[:, columns[:rank]].T, True).T

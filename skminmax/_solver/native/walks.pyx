@@ -10,6 +10,7 @@ before the GIL is released, and a walk belongs to one thread.
 import numpy as np
 
 from libc.math cimport sqrt
+from libc.string cimport memset
 from libc.stdint cimport int8_t, int16_t, int64_t
 
 
@@ -94,6 +95,7 @@ cdef class Tangents:
 
     cdef inline Row row(self, Py_ssize_t slot) noexcept nogil:
         cdef Row row
+        memset(&row, 0, sizeof(Row))
         row.storage, row.size = self.storage, self.width
         if self.storage == DENSE:
             row.values = &self.values[0] + slot * self.width

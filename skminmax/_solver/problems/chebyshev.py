@@ -20,7 +20,7 @@ from ..data.arrays import Array, norm
 from ..data.basis import column_norms
 from ..data.whitening import Whitening
 from ..domain import Ball
-from ..protocols import LinearForm, Tied
+from ..protocols import LinearForm, SmoothForm, Tied
 from ..tolerances import EPSILON, ROUNDING_SLACK
 from .extended_model import DAMPINGS, NOISE_PEAK, ExtendedModel
 from .residuals import LargestResidual, predicted_losses, row_factors
@@ -123,7 +123,7 @@ class Chebyshev(LargestResidual):
             damped.curvature = self.curvature + damping / (bounds.upper * self._unit) * squares
             yield damped
 
-    def sampled_form(self) -> LinearForm:
+    def sampled_form(self) -> LinearForm | SmoothForm:
         if self._constraints is not None:
             return super().sampled_form()
         block = self.rows.random_access()

@@ -13,6 +13,7 @@ but 0, that limits ``a @ |z|`` too, and the least singular value of the weighted
 
 import math
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -63,7 +64,7 @@ def limited_loss(
 
 def _moments(
     terms: Terms, weights: Weights, is_long: Array, scales: Array, block: Block
-) -> tuple[Array, float]:
+) -> tuple[Any, ...]:
     """The Gram matrix of the weighted rows' long columns, and the summed lengths of the rest."""
     part, factors = weighted_terms(terms, weights, block)
     gram, lengths = np.zeros((len(scales), len(scales))), 0.0

@@ -74,7 +74,7 @@ class _Dual:
             scale = math.sqrt(self._penalty / (float((column**2).mean()) or 1.0))
             self.scales[self._flat] = scale
             squares += (scale * column) ** 2
-            if sp.issparse(slopes):
+            if not isinstance(slopes, np.ndarray):
                 entries = np.flatnonzero(slopes.indices == self._flat[0])
                 self.slopes.data[entries] = scale * slopes.data[entries]
             else:

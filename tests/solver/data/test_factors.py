@@ -17,6 +17,7 @@ from skminmax._solver.data.polling import polling
 def polls(monkeypatch):
     """Makes every panel as narrow as can be, and counts the polls between them."""
     monkeypatch.setattr(factors, "WORK_PER_POLL", 1)
+    monkeypatch.setattr(factors, "UNBLOCKED_WORK", 0)
     heard = []
     with polling(lambda: heard.append(1)):
         yield heard
@@ -35,6 +36,19 @@ def test_qr_in_panels(polls, shape, pivoting):
     assert not np.tril(R, -1).any()
     if pivoting:
         assert np.array_equal(np.abs(np.diag(R)) > 1e-10, np.arange(len(R)) < 70)
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_small_triangles_leave_their_arguments_alone(order):
+    A = np.array(np.random.default_rng(0).standard_normal((300, 40)), order=order)
+    G, before = np.array(A.T @ A, order=order), A.copy()
+    R = np.array(factors.cholesky_factor(G), order=order)
+    assert_allclose(R, np.linalg.cholesky(G).T, atol=1e-12)
+    assert_allclose(factors.inverse_of(R) @ R, np.eye(40), atol=1e-13)
+    for transposed, left in (False, R), (True, R.T):
+        assert_allclose(left @ factors.solve_triangle(R, A.T, transposed), before.T, atol=1e-12)
+    assert_allclose(factors.product(A, R), before @ R, atol=1e-11)
+    assert factors.cholesky_factor(G - 200 * np.eye(40)) is None
 
 
 def test_triangles_in_panels(polls):

@@ -92,7 +92,7 @@ class DualFactor:
         gram *= signs @ signs.T
         scale = 1 / np.sqrt(gram.diagonal() + 1 / curvatures[terms])
         factor = _shifted_factor(gram, scale, interrupted)
-        return factor and cls(leads, block, terms, curvatures.shape, ridge, factor, scale)
+        return cls(leads, block, terms, curvatures.shape, ridge, factor, scale) if factor else None
 
     def solve(self, right: Array, noise: float) -> Array:
         leads, weights = self.leads.apply(right / self.ridge, self.block), np.zeros(self.shape)
