@@ -40,8 +40,8 @@ def regression_bounds(model, X, y, scale=1.0):
     weights = model.dual_coef_ / scale[model.support_]
     if model.fit_intercept:
         assert abs(weights.sum()) <= 1e-10 / scale.min()
-    pull = weights @ X[model.support_]
+    row_sum = weights @ X[model.support_]
     if model.alpha:
-        return weights @ y[model.support_] - pull @ pull / (2 * model.alpha), upper
-    assert (np.abs(pull) <= 1e-10 * np.abs(X).max(axis=0) / scale.min()).all()
+        return weights @ y[model.support_] - row_sum @ row_sum / (2 * model.alpha), upper
+    assert (np.abs(row_sum) <= 1e-10 * np.abs(X).max(axis=0) / scale.min()).all()
     return weights @ y[model.support_], upper

@@ -60,7 +60,9 @@ LINKS = {
 
 @dataclass
 class Family:
-    """``height * (link(A @ z + b) + bends * |z - centers|^2 / 2) + lift``, at z = (x - x0) / size.
+    """``height * (link(A @ z + b) + curvatures * |z - centers|^2 / 2) + lift``.
+
+    Here z = (x - x0) / size.
 
     On the simplex z is x. `asked` holds the rows of every call.
     """
@@ -68,7 +70,7 @@ class Family:
     link: str
     A: np.ndarray
     b: np.ndarray
-    bends: np.ndarray
+    curvatures: np.ndarray
     centers: np.ndarray
     domain: str
     x0: np.ndarray
@@ -87,9 +89,9 @@ class Family:
     def tangents(self, x, rows=slice(None)):
         z = (x - self.origin) / self.size
         values, slopes = LINKS[self.link][0](self.A[rows] @ z + self.b[rows])
-        moves, bends = z - self.centers[rows], self.bends[rows]
-        values = values + bends * (moves**2).sum(axis=1) / 2
-        gradients = slopes[:, None] * self.A[rows] + bends[:, None] * moves
+        moves, curvatures = z - self.centers[rows], self.curvatures[rows]
+        values = values + curvatures * (moves**2).sum(axis=1) / 2
+        gradients = slopes[:, None] * self.A[rows] + curvatures[:, None] * moves
         return self.height * values + self.lift, self.height / self.size * gradients
 
     @property
@@ -101,21 +103,21 @@ class Family:
         """True constants, in the norms of the domain."""
         order = 2 if self.domain == "ball" else np.inf
         lengths = np.linalg.norm(self.A, order, axis=1)
-        link, bend = LINKS[self.link]
+        link, curvature = LINKS[self.link]
         slopes = np.maximum(*(np.abs(link(self.b + sign * lengths)[1]) for sign in (1, -1)))
-        pulls = self.bends * (1 + np.linalg.norm(self.centers, order, axis=1))
-        constants = {"lipschitz": (slopes * lengths + pulls).max() * self.height / self.size}
-        if bend is not None:
-            sharpest = (bend * lengths**2 + self.bends).max()
+        quadratic = self.curvatures * (1 + np.linalg.norm(self.centers, order, axis=1))
+        constants = {"lipschitz": (slopes * lengths + quadratic).max() * self.height / self.size}
+        if curvature is not None:
+            sharpest = (curvature * lengths**2 + self.curvatures).max()
             constants["smoothness"] = sharpest * self.height / self.size / self.size
         return constants
 
 
-def family(link, domain, n, d, seed=0, bend=1.0):
+def family(link, domain, n, d, seed=0, curvature=1.0):
     rng = np.random.default_rng(seed)
     A, centers = rng.standard_normal((2, n, d)) / np.sqrt(d)
     x0 = rng.standard_normal(d) if domain == "ball" else rng.dirichlet(np.ones(d))
-    return Family(link, A, rng.uniform(-1, 1, n), bend * rng.random(n), centers, domain, x0)
+    return Family(link, A, rng.uniform(-1, 1, n), curvature * rng.random(n), centers, domain, x0)
 
 
 def recomputed_bounds(result, f, bounds=None, rows=()):

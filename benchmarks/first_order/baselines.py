@@ -68,9 +68,9 @@ def accelerated_softmax(
         at_next_z = game.values(next_z)
         move, at_next_x = share * (next_z - z), at_x + share * (at_next_z - at_x)
         game.offer_point(x + share * (next_z - x), at_next_x)
-        bend = temperature * (softmax(at_next_x / temperature)[0] - level) - gradient @ move
-        if bend > smoothness / 2 * (move @ move) + 1e-14:
-            smoothness = max(2 * smoothness, min(2 * bend / (move @ move), 16 * smoothness))
+        remainder = temperature * (softmax(at_next_x / temperature)[0] - level) - gradient @ move
+        if remainder > smoothness / 2 * (move @ move) + 1e-14:
+            smoothness = max(2 * smoothness, min(2 * remainder / (move @ move), 16 * smoothness))
             continue
         x, at_x, z, at_z = x + share * (next_z - x), at_next_x, next_z, at_next_z
         mean_gradient += share * (gradient - mean_gradient)
@@ -130,16 +130,16 @@ def stochastic_primal_dual(game: Referee, step: float = 4.0, balance: float = 4.
 
 
 def variance_reduced(
-    game: Referee, pull: float = 4.0, inner: int = 15, balance: float = 1024.0
+    game: Referee, proximal: float = 4.0, inner: int = 15, balance: float = 1024.0
 ) -> None:
     """The mirror prox of Carmon, Jin, Sidford and Tian, which samples from differences.
 
-    Each half step is `inner` stochastic steps, regularised by `pull` (alpha) towards its start.
+    Each half step is `inner` stochastic steps, regularised by `proximal` (alpha) towards its start.
     """
     rng = np.random.default_rng(0)
     x, mean_x, mean_gradient = np.zeros((3, game.d))
     logs, mean_values = np.zeros((2, game.n))
-    rate, decay = 4 / (pull * inner), 1 / (1 + 2 / inner)
+    rate, decay = 4 / (proximal * inner), 1 / (1 + 2 / inner)
     for t in itertools.count(1):
         weights = softmax(logs)[1]
         values, gradient = game.values(x), game.gradient(weights)
@@ -160,7 +160,7 @@ def variance_reduced(
             half_x += u / inner
             half_weights += near / inner
         half_values, half_gradient = game.values(half_x), game.gradient(half_weights)
-        x, logs = project(x - half_gradient / pull), logs + balance / pull * half_values
+        x, logs = project(x - half_gradient / proximal), logs + balance / proximal * half_values
         share = 2 / (t + 1)
         mean_x += share * (half_x - mean_x)
         mean_values += share * (half_values - mean_values)

@@ -136,7 +136,7 @@ GRIDS = {
     "subgradient": {"step": [0.5, 1, 2, 4, 8], "power": [0.5, 0.75, 1]},
     "stochastic primal-dual": {"step": [2, 4, 8], "balance": [1, 4, 16]},
     "variance-reduced mirror prox": {
-        "pull": [1, 2, 4],
+        "proximal": [1, 2, 4],
         "inner": [8, 15, 30],
         "balance": [64, 256, 1024],
     },

@@ -33,9 +33,9 @@ def altered(f, change):
 
 @each_domain
 @pytest.mark.parametrize("link", LINKS)
-@pytest.mark.parametrize(("n", "d", "bend"), [(300, 6, 1.0), (300, 6, 0.0), (5, 20, 0.1)])
-def test_agrees_with_slsqp_and_proves_it(link, domain, n, d, bend):
-    f = family(link, domain, n, d, bend=bend)
+@pytest.mark.parametrize(("n", "d", "curvature"), [(300, 6, 1.0), (300, 6, 0.0), (5, 20, 0.1)])
+def test_agrees_with_slsqp_and_proves_it(link, domain, n, d, curvature):
+    f = family(link, domain, n, d, curvature=curvature)
     result = solve(f)
     assert result.success
     assert proven_width(result, f) < 1e-10

@@ -26,8 +26,8 @@ def proven_fit(X, held, **parameters):
     upper = root(squares.max() * unit**2)
     assert ball.dual_coef_.min() >= 0 and abs(ball.dual_coef_.sum() - 1) < 1e-12
     weights, _ = integers(ball.dual_coef_)
-    total, pull = weights.sum(), weights @ points[ball.support_]
-    variance = Fraction(total * (weights @ squares[ball.support_]) - pull @ pull, total**2)
+    total, row_sum = weights.sum(), weights @ points[ball.support_]
+    variance = Fraction(total * (weights @ squares[ball.support_]) - row_sum @ row_sum, total**2)
     lower = root(variance * unit**2)
 
     assert abs(ball.radius_ - upper) <= (4 + X.shape[1] / 8) * EPSILON * upper

@@ -49,12 +49,12 @@ def proven_value(held, domain, **parameters):
     lower, upper = exact_bounds(A, domain, result)
     claimed, last_digit = result.gap * scale * (1 + 1e-12), EPSILON * np.abs(A).max()
     rounding = (4 + max(A.shape) ** 0.5) * EPSILON * scale + last_digit
-    drift = EPSILON * scale * (np.count_nonzero(x) + np.count_nonzero(weights))
-    assert abs(Fraction(result.lower_bound) - lower) <= min(rounding + drift, claimed)
-    assert abs(Fraction(result.upper_bound) - upper) <= min(rounding + drift, claimed)
+    summation = EPSILON * scale * (np.count_nonzero(x) + np.count_nonzero(weights))
+    assert abs(Fraction(result.lower_bound) - lower) <= min(rounding + summation, claimed)
+    assert abs(Fraction(result.upper_bound) - upper) <= min(rounding + summation, claimed)
     assert result.lower_bound <= result.value <= result.upper_bound
     assert upper - lower <= claimed
-    assert result.gap * scale <= max(parameters.get("eps", 1e-6) * scale, 64 * rounding + drift)
+    assert result.gap * scale <= max(parameters.get("eps", 1e-6) * scale, 64 * rounding + summation)
     return result.value, claimed
 
 

@@ -35,7 +35,7 @@ def weights_against(svm, y):
     return against
 
 
-def exact_pull(against, X, y, fit_intercept):
+def exact_row_sum(against, X, y, fit_intercept):
     """The slope of the leads so weighted, as fractions, once the classes are seen to balance."""
     assert against.min() >= 0 and not against[y, np.arange(len(y))].any()
     used = np.flatnonzero(against.any(axis=0))
@@ -55,9 +55,9 @@ def proven_margin(X, y, held, fit_intercept, **parameters):
         fit_by_the_rule(svm.set_params(**parameters), held, y)
     except NotSeparableError as error:
         assert abs(error.weights.sum() - 1) < 1e-12
-        pull = exact_pull(error.weights, X, y, fit_intercept)
-        upper = root((pull * pull).sum() / 2)
-        assert (np.abs(pull) <= 1e3 * EPSILON * extents).all()
+        row_sum = exact_row_sum(error.weights, X, y, fit_intercept)
+        upper = root((row_sum * row_sum).sum() / 2)
+        assert (np.abs(row_sum) <= 1e3 * EPSILON * extents).all()
         return 0.0, upper
 
     assert svm.separable_
@@ -67,8 +67,8 @@ def proven_margin(X, y, held, fit_intercept, **parameters):
     assert abs(least - 1) <= 16 * EPSILON * terms.max()
     assert abs(svm.margin_ * np.sqrt(2) * norm(svm.coef_.ravel()) - 1) < 1e-13
     against = weights_against(svm, y)
-    pull = exact_pull(against, X, y, fit_intercept)
-    upper = root((pull * pull).sum() / 2) / against.sum()
+    row_sum = exact_row_sum(against, X, y, fit_intercept)
+    upper = root((row_sum * row_sum).sum() / 2) / against.sum()
 
     width = svm.gap_ * svm.margin_
     assert upper <= svm.margin_ + width + 4 * EPSILON * norm(extents)

@@ -20,8 +20,10 @@ def difference_of_means(X, signs, weights, fit_intercept):
     points, unit = integers(X[weights > 0])
     signs, (weights, _) = signs[weights > 0], integers(weights[weights > 0])
     groups = [signs > 0, signs < 0] if fit_intercept else [signs != 0]
-    pulls = [(weights * signs.astype(object))[g] @ points[g] for g in groups]
-    means = [pull * (unit / weights[g].sum()) for pull, g in zip(pulls, groups, strict=True)]
+    row_sums = [(weights * signs.astype(object))[g] @ points[g] for g in groups]
+    means = [
+        row_sum * (unit / weights[g].sum()) for row_sum, g in zip(row_sums, groups, strict=True)
+    ]
     return sum(means) / len(groups)
 
 

@@ -33,11 +33,13 @@ def proven_objective(X, y, scale, held, **parameters):
         return upper, 64 * rounding
     assert model.gap_ * upper <= max(parameters.get("eps", 1e-6) * upper, 64 * rounding)
 
-    # Weak duality. The weights must cancel each column, but for the pull of the penalty.
+    # Weak duality. The weights must cancel each column, but for the gradient of the penalty.
     assert np.abs(model.dual_coef_).sum() <= 1 + 1e-12
     weights, weight_unit = integers(model.dual_coef_ / scale[model.support_])
-    pull = np.array([float(part * unit * weight_unit) for part in weights @ rows[model.support_]])
-    excess = np.abs(pull[:-1] - np.append(model.alpha * model.coef_, 0))
+    row_sum = np.array(
+        [float(part * unit * weight_unit) for part in weights @ rows[model.support_]]
+    )
+    excess = np.abs(row_sum[:-1] - np.append(model.alpha * model.coef_, 0))
     # Dependent columns share their coefficients, and with them the rounding of the coarsest.
     spans = np.ptp(X, axis=0)
     coarsest = (EPSILON * np.abs(X).max(axis=0)[spans > 0] / spans[spans > 0]).max(initial=0)

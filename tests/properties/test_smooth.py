@@ -39,15 +39,15 @@ def happens(rng, chance=0.15):
 def degenerate_family(rng):
     """A small family with a random choice of flaws."""
     n, d = rng.choice([1, 2, 3, 7, 30, 300, 300, 4096]), rng.choice([1, 2, 3, 6, 15])
-    domain, bend = rng.choice(["ball", "simplex"]), rng.choice([0, 0, 1e-9, 1e-3, 1])
-    f = family(rng.choice(list(LINKS)), domain, n, d, rng.integers(2**32), bend)
+    domain, curvature = rng.choice(["ball", "simplex"]), rng.choice([0, 0, 1e-9, 1e-3, 1])
+    f = family(rng.choice(list(LINKS)), domain, n, d, rng.integers(2**32), curvature)
 
     sometimes = partial(happens, rng)
     if sometimes(0.4):
         points = clouds.cloud(rng, n, d)
         f.A = f.centers = points / (np.linalg.norm(points, axis=1).max() or 1.0)
         if sometimes(0.5):  # the geometry alone decides
-            f.b, f.bends = 0 * f.b, np.full(n, bend)
+            f.b, f.curvatures = 0 * f.b, np.full(n, curvature)
     if sometimes():  # ties
         f.A, f.b, f.centers = np.round(2 * f.A), np.round(f.b), np.round(f.centers)
     if sometimes():  # one direction for all
@@ -58,7 +58,7 @@ def degenerate_family(rng):
         f.A = f.A * 10 ** rng.uniform(-12, 0, d)
     if sometimes():  # constant functions
         constant = rng.random(n) < rng.choice([0.3, 1])
-        f.A, f.bends = f.A * ~constant[:, None], f.bends * ~constant
+        f.A, f.curvatures = f.A * ~constant[:, None], f.curvatures * ~constant
     if sometimes():  # all functions meet at one point
         point = rng.dirichlet(np.ones(d)) if sometimes(0.7) else np.eye(d)[0]
         f.b, f.centers = -f.A @ point, np.tile(point, (n, 1))
@@ -67,7 +67,8 @@ def degenerate_family(rng):
         f.A, f.b = f.A * steep, f.b * steep
     if sometimes():  # duplicates
         rows = rng.integers(max(1, n // 3), size=n)
-        f.A, f.b, f.bends, f.centers = f.A[rows], f.b[rows], f.bends[rows], f.centers[rows]
+        f.A, f.b = f.A[rows], f.b[rows]
+        f.curvatures, f.centers = f.curvatures[rows], f.centers[rows]
     f.height = rng.choice([1, 1, 1, 1e-100, 1e100])
     f.lift = f.height * rng.choice([0, 0, 0, -1, 1e8])
     if domain == "ball":
@@ -114,7 +115,9 @@ def check_functions(rng):
     rows, d = clouds.reordered(rng, f.n), len(f.x0)
     turn = clouds.rotation(rng, d) if f.domain == "ball" else np.eye(d)[rng.permutation(d)]
     A, centers = f.A[rows] @ turn, f.centers[rows] @ turn
-    moved = replace(f, A=A, b=f.b[rows], bends=f.bends[rows], centers=centers, height=1.0, lift=0.0)
+    moved = replace(
+        f, A=A, b=f.b[rows], curvatures=f.curvatures[rows], centers=centers, height=1.0, lift=0.0
+    )
     other_lower, other_upper = f.height * np.array(proven_range(moved)) + f.lift
     assert other_lower <= upper and lower <= other_upper
 
@@ -195,8 +198,8 @@ def least_weighted_mean(model, X, y, scale, predictions):
     A = np.c_[X / sizes, np.full(len(X), float(model.fit_intercept))]
     losses = partial(losses_and_slopes, model.loss, y[rows], scale=scale[rows])
     coef, roots = np.atleast_2d(model.coef_).T, np.sqrt(weights) / scale[rows]
-    pulls = (weights / np.maximum(roots, 1e-150))[:, None] * losses(predictions[rows])[1]
-    step = -np.linalg.lstsq(roots[:, None] * A[rows], pulls, rcond=1e-6)[0]
+    slopes = (weights / np.maximum(roots, 1e-150))[:, None] * losses(predictions[rows])[1]
+    step = -np.linalg.lstsq(roots[:, None] * A[rows], slopes, rcond=1e-6)[0]
     if not model.alpha:  # columns that differ only by the rounding of their entries count as equal
         faint, stretch = directions[levels < FAINTEST], (units / np.minimum(sizes, units))[:, None]
         step[:-1] -= faint.T @ faint @ (step[:-1] * stretch) / stretch

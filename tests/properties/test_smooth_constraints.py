@@ -53,8 +53,11 @@ def check_functions(rng):
         rng.choice(["ball"] * 2 + ["simplex"]),
     )
     is_conic = rng.random() < 0.5
-    link, bend = rng.choice(["linear", "square"] if is_conic else list(LINKS)), rng.choice([0, 1])
-    f = family(link, domain, n, d, rng.integers(2**32), bend * (not is_conic))
+    link, curvature = (
+        rng.choice(["linear", "square"] if is_conic else list(LINKS)),
+        rng.choice([0, 1]),
+    )
+    f = family(link, domain, n, d, rng.integers(2**32), curvature * (not is_conic))
     if rng.random() < 0.2:  # ties
         f = replace(f, A=np.round(2 * f.A), b=np.round(f.b))
     move = rng.standard_normal(d)

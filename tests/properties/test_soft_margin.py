@@ -17,7 +17,7 @@ from skminmax._solver.exact.newton import system
 from . import clouds
 from .clouds import sample_weights, split
 from .rational import EPSILON
-from .test_joint import classes, exact_leads, exact_pull, expanded, weights_against
+from .test_joint import classes, exact_leads, exact_row_sum, expanded, weights_against
 
 ONCE_FAILED = [455, 845, 21241]
 REFERENCE_TERMS = 100
@@ -71,13 +71,15 @@ def proven_objective(X, y, weights, held, kind=HardMarginSVM, **parameters):
     assert least * (1 - 1e-12) <= found <= most * (1 + 1e-12)
     assert abs(exact - found) <= (svm.gap_ + 1e-12) * found
 
-    # The listed weights are those of the proof, rounded. That can move the pull by its `rounding`.
+    # The listed weights are those of the proof, rounded. Their row sum can move by its `rounding`.
     against = weights_against(svm, y)
-    pull = np.abs(exact_pull(against, X, y, svm.fit_intercept)[0 if joint else 1 :]).astype(float)
+    row_sum = np.abs(exact_row_sum(against, X, y, svm.fit_intercept)[0 if joint else 1 :]).astype(
+        float
+    )
     centred = X - X[against.sum(axis=0).argmax()] * svm.fit_intercept
     rounding = 4 * EPSILON * against.sum(axis=0) @ np.abs(centred)
-    pull = np.maximum(pull - rounding, 0)
-    lower = against.sum() - (against / costs * against).sum() / 4 - norm(pull.ravel()) ** 2 / 2
+    row_sum = np.maximum(row_sum - rounding, 0)
+    lower = against.sum() - (against / costs * against).sum() / 4 - norm(row_sum.ravel()) ** 2 / 2
     assert lower >= found * (1 - svm.gap_ - 1e-12)
     if len(y) * y.max() <= REFERENCE_TERMS:
         rival = least_objective(X, y, costs, svm.fit_intercept, joint)

@@ -43,7 +43,7 @@ def proven_objective(X, y, weights, scale, held, **parameters):
         return upper, 64 * blur
     assert model.gap_ * upper <= max(parameters.get("eps", 1e-6) * upper, 1024 * blur)
 
-    # Weak duality. The weights must cancel each column, but for the pull of the penalty.
+    # Weak duality. The weights must cancel each column, but for the gradient of the penalty.
     dual, support = model.dual_coef_, model.support_
     assert np.abs(dual).sum() <= 1 + 1e-12 and (np.abs(dual) <= caps[support] * (1 + 1e-12)).all()
     assert degree == 1 or dual.min(initial=1) > 0

@@ -270,7 +270,7 @@ class SquaredHinge:
         if rows.in_memory() is None or rows.n_rows * self.leads.n_scores > KEPT_TERMS:
             return lambda t: rows.reduce(partial(terms.derivatives, x, step, t), operator.add)
         parts = rows.reduce(partial(terms.along, x, step), operator.add)
-        return lambda t: np.sum([_derivatives(*part, length=t) for part in parts], axis=0)
+        return lambda t: np.sum([_derivatives(a, b, c, t) for a, b, c in parts], axis=0)
 
     def rounding(self, x: Array) -> tuple[float, float, float]:
         """`Terms.rounding`, and the largest rounding of a lead on the raw rows."""

@@ -112,9 +112,9 @@ class Box:
         """Take back, on the entry with the most room, what rounding added to each group's sum."""
         room = np.minimum(x - self.lower, self.upper - x)
         for members in self.members():
-            drift, at = (x - reference)[members].sum(), np.where(members, room, -1.0).argmax()
-            if room[at] > abs(drift):
-                x[at] -= drift
+            excess, at = (x - reference)[members].sum(), np.where(members, room, -1.0).argmax()
+            if room[at] > abs(excess):
+                x[at] -= excess
 
 
 def _largest(values: Array, mask: Array, count: int) -> Array:

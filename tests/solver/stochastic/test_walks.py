@@ -33,9 +33,9 @@ def twin_step(geometry, call, damping, size, w, gradient):
     if isinstance(geometry, TruncatedSimplex):
         xi = (w * y**bias * np.exp(-size * call.step * gradient)) ** (1 / (1 + bias))
         return truncate(xi, geometry.least)
-    bend = size * call.step * geometry.curvature
-    free = w + bias * y - size * call.step * gradient - bend * (1 - call.fraction) * call.point
-    return geometry.project(free / (1 + bias + bend * call.fraction))
+    curvature = size * call.step * geometry.curvature
+    free = w + bias * y - size * call.step * gradient - curvature * (1 - call.fraction) * call.point
+    return geometry.project(free / (1 + bias + curvature * call.fraction))
 
 
 def twin_run(geometry, call, damping, size, A, b, draws, steps, batch=1):
