@@ -11,7 +11,7 @@ from ..polyhedra import conflicting, polyhedron, stacked, support
 from ..regressions import check_fit, least_objective
 from . import clouds
 
-ONCE_FAILED = [119, 137, 294]
+ONCE_FAILED = [119, 137, 294, 200519]
 
 
 def problem(seed):

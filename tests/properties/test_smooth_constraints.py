@@ -25,7 +25,7 @@ from ..smooth_losses import (
 )
 from ..smooth_losses import objective as attained
 
-ONCE_FAILED = [100331]
+ONCE_FAILED = [100331, 201729, 202847]
 SETTINGS = [{}, {}, {}, {}, {"eps": 1e-3}, {"r": 0.3}]
 
 

@@ -102,7 +102,7 @@ class Polyhedron:
             clipped = np.clip(x, self._lower, self._upper)
             # Rows that leave no room, as two opposite ones do, may cross by rounding. So each
             # attempt allows more of it, and moves the inequalities out by a part of that.
-            allowed = self._rounding(np.maximum(np.abs(clipped), floor)) * (1 + attempt)
+            allowed = self._rounding(np.maximum(np.abs(clipped), floor)) * (1 + attempt**2)
             if (self._violations(clipped) <= allowed).all():
                 return clipped
             if self._interrupted():

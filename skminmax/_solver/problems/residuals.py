@@ -21,6 +21,7 @@ from ..tolerances import EPSILON, ROUNDING_SLACK, SUM_ROUNDING, ZERO_SHARE
 from .conditioning import explain_rounding
 from .model_constraints import FIRST_KEY, ModelConstraints
 
+SOLVE_EXCESS = 4.0  # tolerances by which an exact solve can miss a constraint
 FLOOR = -1  # the key of the cut "the loss is at least 0", which keeps every model bounded
 STEEPEST = 1e100  # the root of a curvature, whose square must not overflow
 
@@ -136,9 +137,9 @@ class LargestResidual(Tied):
         if self._may_clip(excess):
             model = constraints.within_bounds(model, x)
             # The move to the bounds may use up as much of a row's tolerance as the solve did.
-            is_feasible = bool(constraints.excess(model, x)[0].max() <= 2)
+            is_feasible = bool(constraints.excess(model, x)[0].max() <= 2 * SOLVE_EXCESS)
         incumbent, worst = self._attained(model, x, count)
-        if excess.max() <= 1:  # only rounding was clipped, and no solve could save what that costs
+        if excess.max() <= SOLVE_EXCESS:  # only rounding was clipped, which no solve could save
             moves = np.abs(worst.products((model - unclipped)[:-1])) * row_factors(worst)
             incumbent = replace(incumbent, resolution=float(moves.max()))
         cuts = self._cuts(worst, x).join(constraints.tightest(excess, is_lower, count))
@@ -146,7 +147,7 @@ class LargestResidual(Tied):
 
     def _may_clip(self, excess: Array) -> bool:
         """Whether a model with these violations stays much the same within its bounds."""
-        return bool(excess.max() <= 1)
+        return bool(excess.max() <= SOLVE_EXCESS)
 
     def _attained(self, model: Array, x: Array, count: int) -> tuple[Incumbent, Block]:
         """What the model attains, and about `count` of its worst rows."""

@@ -176,6 +176,8 @@ class Search:
         if self.terms.threshold:
             values = values - min(np.sort(values)[-min(SPREAD_TERMS, len(values))], 0.0)
             least = FINEST_SPREAD * max(abs(self.start[-1]), float(np.abs(values).max()))
+        elif self.terms.curved:  # most rows may be fitted perfectly at the start
+            least = FINEST_SPREAD**2 * float(caps @ values / caps.sum())
         above, spread = values > 0, 0.0
         if above.any():
             spread = quantile_of(values[above], caps[above], caps[above].sum() / 2).level
