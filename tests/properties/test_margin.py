@@ -12,7 +12,7 @@ from . import clouds
 from .honesty import fit_by_the_rule
 from .rational import EPSILON, fractions, integers, maximize, root
 
-ONCE_FAILED = [2, 386, 1654, 1811, 1993, 2298, 9766, 9825, 10103]
+ONCE_FAILED = [2, 386, 1654, 1811, 1993, 2298, 9766, 9825, 10103, 206749]
 
 
 def difference_of_means(X, signs, weights, fit_intercept):

@@ -132,7 +132,7 @@ def least_norm(
         slack = np.maximum(level * (cuts.groups >= 0) - cuts.values(start), 0.0)
         program = ties.program(cuts.slopes, slack)
         weights = np.pad(weights, (0, len(program.offsets) - len(weights)))
-        solution = solve_program(program, weights, budget.interrupted)
+        solution = solve_program(program, weights, budget.interrupted, is_solvable=True)
         x, weights = ties.point(solution.point), solution.weights
         if norm(x - start) <= EPSILON * norm(start):
             return True

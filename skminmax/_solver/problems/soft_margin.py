@@ -99,7 +99,8 @@ class SoftMargin(PenalizedHinges):
         error = self._sum_rounding(math.sqrt(2 * sums.loss * len(self._is_coef)))
         error = error[: self.rows.n_features]
         scale = incumbent.value / sums.pair_sums.sum() if sums.loss else math.inf
-        return error * (scale / math.sqrt(incumbent.value)) > NEGLIGIBLE_SUM * self._unit
+        with np.errstate(invalid="ignore"):  # a column of zeros is never long
+            return error * (scale / math.sqrt(incumbent.value)) > NEGLIGIBLE_SUM * self._unit
 
     def exact_bound(self, weights: ExactWeights, incumbent: Incumbent) -> DualBound | None:
         root = weights.root_squares

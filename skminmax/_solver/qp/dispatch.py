@@ -35,9 +35,16 @@ LIGHT_SHARE = 1e-6  # of an interior point's weights, which pivots start without
 
 
 def solve_program(
-    program: Program, weights: Array | None, interrupted: Interrupt, accuracy: float = 0.0
+    program: Program,
+    weights: Array | None,
+    interrupted: Interrupt,
+    accuracy: float = 0.0,
+    is_solvable: bool = False,
 ) -> Solution:
-    """Solve `program`, starting near `weights` if given, to a relative `accuracy` or better."""
+    """Solve `program`, starting near `weights` if given, to a relative `accuracy` or better.
+
+    Unless it is known that it `is_solvable`, a failure starts a search for a ray that explains it.
+    """
     if accuracy > 0 and capped_descent.supports(program):
         meter = Meter(DESCENT_SWEEPS * product_work(program.slopes), lambda: interior_work(program))
         parts = program, weights, interrupted, accuracy, meter
@@ -58,7 +65,7 @@ def solve_program(
         doubtful = solution.exact and violates(program, solution.point)
     else:
         solution, doubtful = _solve_general(program, interrupted, accuracy), False
-    if (doubtful or solution.outcome is Outcome.STOPPED) and not interrupted():
+    if (doubtful or solution.outcome is Outcome.STOPPED) and not (is_solvable or interrupted()):
         solve = partial(_solve_general, interrupted=interrupted, accuracy=0.0)
         with suppress(MemoryError):
             return farkas_ray(program, solve) or descent_ray(program, solve) or solution

@@ -27,6 +27,7 @@ QUICK_SECONDS = 0.5  # about what it takes to start a process
 QUICK_ENTRIES = 10**6  # that HiGHS reads within that time, before it looks at its clock
 POLL_SECONDS = 0.05
 TOLERANCES = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+PIVOTS_PER_SIDE = 20  # per row and column; two or three do, unless rounding makes it cycle
 OUT_OF_TIME = 1  # a status of `linprog`
 WORKER = """
 import pickle, sys
@@ -94,11 +95,13 @@ def _run(arguments: dict[str, Any], interrupted: Interrupt) -> Any:
     HiGHS cannot be stopped from outside. So what takes longer than a moment goes to a process of
     its own, which can be ended.
     """
-    arguments = {**arguments, "method": "highs", "options": TOLERANCES}
+    size = sum(len(arguments[name]) for name in ("c", "b_ub", "b_eq"))
+    options = {**TOLERANCES, "maxiter": PIVOTS_PER_SIDE * size}
+    arguments = {**arguments, "method": "highs", "options": options}
     if interrupted():
         return None
     if arguments["A_ub"].nnz + arguments["A_eq"].nnz <= QUICK_ENTRIES:
-        result = linprog(**{**arguments, "options": {**TOLERANCES, "time_limit": QUICK_SECONDS}})
+        result = linprog(**{**arguments, "options": {**options, "time_limit": QUICK_SECONDS}})
         if result.status != OUT_OF_TIME:
             return result
     if getattr(sys, "frozen", False) or not sys.executable:  # there is no interpreter to start
