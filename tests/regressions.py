@@ -21,8 +21,7 @@ def least_objective(model, X, y, scale, highs=False):
     """From Clarabel or, without a penalty, from `highs` if that can solve it."""
     bounds, rows = _programme(model, X, y, scale, np.inf)
     cost = np.append(np.zeros(X.shape[1] + 1), 1.0)
-    options = {"time_limit": 2}  # it can take minutes on splines
-    if highs and (found := milp(cost, bounds=bounds, constraints=rows, options=options)).success:
+    if highs and (found := milp(cost, bounds=bounds, constraints=rows)).success:
         return found.fun
     return conic_minimum(_penalty(model.alpha, X), cost, bounds, rows)
 

@@ -255,6 +255,8 @@ def test_pairs_are_watched_and_stopped_when_joblib_is_set_to_processes(config):
 
 def test_all_cores_means_those_of_this_host():
     class Cluster(joblib.parallel.ParallelBackendBase):
+        apply_async = None  # abstract before joblib 1.5
+
         def effective_n_jobs(self, n_jobs):
             return 5000 if n_jobs == -1 else n_jobs
 

@@ -69,7 +69,8 @@ def check(seed):
     held = sp.csr_array(X) if rng.random() < 0.7 else X
     model = MaxLossRegressor(**parameters).fit(held, y, residual_scale=scale)
     value = check_fit(model, X, y, scale)
-    least = least_objective(model, X, y, scale, highs=not model.alpha)
+    # HiGHS can take minutes on splines, but under constraints Clarabel can lose the fourth digit.
+    least = least_objective(model, X, y, scale, "constraints" in parameters and not model.alpha)
     assert value == pytest.approx(least, rel=2e-6, abs=1e-7)
     # Clarabel lets rows err by 1e-8 of their terms. With splines, or beside a column of years,
     # that admits models which are far shorter and do not tie.
