@@ -73,9 +73,9 @@ class Runner:
         names = usual if possible is None else possible
         return [name for name in names if any(fnmatch.fnmatch(name, p) for p in self.patterns)]
 
-    def run(self, case: Case, with_peers: bool = False) -> Measurement:
+    def run(self, case: Case, with_peers: bool = False, again: bool = False) -> Measurement:
         """Measure a case, unless that has been done. Raises `Unavailable` if it has no input."""
-        known = self._measured.get(case)
+        known = None if again else self._measured.get(case)
         if known is None or (with_peers and self.peers != "none" and not known.contest.peers):
             timing = replace(self.timing, threads=case.threads, checkout=case.checkout)
             with self.input_of(case) as (data, path):

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from operator import attrgetter
 from statistics import geometric_mean
 
 from .contest import Contest, Outcome
@@ -13,6 +14,7 @@ from .results import Record, Records, Section
 from .runner import Case, Runner
 
 RIVAL_HEADER = ["Fastest peer", "Its time", "Ratio"]
+TURNS = 3  # that two checkouts take, so that a slow spell of the machine hits both
 IN_BOTH_CHECKOUTS = [
     *WORKING_SET_JOBS,
     *("iris", "svm-fashion-overlap", "verdict/svm-fashion-overlap", "soft-ball/strays"),
@@ -97,7 +99,11 @@ def _tabulate_speed(records: Records) -> list[Table]:
 def _measure_checkout(runner: Runner) -> Iterator[tuple[str, Record]]:
     for name in runner.chosen(IN_BOTH_CHECKOUTS, JOBS):
         with if_available(name):
-            other, ours = (runner.run(Case(name, checkout=c)).ours for c in (runner.against, None))
+            cases = [Case(name, checkout=checkout) for checkout in (runner.against, None)]
+            turns = [[runner.run(case, again=True).ours for case in cases] for _ in range(TURNS)]
+            other, ours = (
+                min(each, key=attrgetter("run.seconds")) for each in zip(*turns, strict=True)
+            )
             memory = [megabytes(outcome.run.memory) for outcome in (other, ours)]
             ratio = time_ratio(other, ours)
             cells = [describe(other), describe(ours), f"{ratio:.2f}×" if ratio else BLANK, *memory]
