@@ -80,9 +80,8 @@ def inscribed_ball(
         radius : float
             The distance from `center` to the nearest plane, or infinity if the set is unbounded.
             It is NaN if no point inside was found.
-        weights : ndarray of shape (n_rows,)
-        equality_weights : ndarray of shape (n_equalities,)
-        bound_weights : ndarray of shape (n_columns, 2)
+        weights, equality_weights, bound_weights : ndarrays
+            Of the shapes (n_rows,), (n_equalities,) and (n_columns, 2).
             The proof that no ball is larger: weights on the rows, on the equalities, and on the
             bounds ``-x <= -low`` and ``x <= high``. They add the left-hand sides up to 0, but for
             rounding, and the right-hand sides to `upper_bound`, or for an empty set to less than
