@@ -76,12 +76,20 @@ class Table:
 
     def as_text(self) -> str:
         rule, header, *rows = self._lines("-")
-        return "\n".join([f"[{self.name}]", textwrap.fill(self.note, WIDTH), header, rule, *rows])
+        return "\n".join(
+            [
+                f"[{self.name}]",
+                textwrap.fill(self.note, WIDTH, break_on_hyphens=False),
+                header,
+                rule,
+                *rows,
+            ]
+        )
 
     def as_rst(self) -> str:
         rule, header, *rows = self._lines("=")
         table = [rule, header, rule, *rows, rule, ""] if rows else []
-        return "\n".join([textwrap.fill(self.note, WIDTH), "", *table])
+        return "\n".join([textwrap.fill(self.note, WIDTH, break_on_hyphens=False), "", *table])
 
     def _lines(self, stroke: str) -> list[str]:
         widths = [max(map(len, column)) for column in zip(self.header, *self.rows, strict=True)]

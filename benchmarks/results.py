@@ -52,7 +52,11 @@ class Results:
         records = (record for stored in self.sections.values() for record in stored.values())
         machines = "; and on ".join(dict.fromkeys(record["machine"] for record in records))
         self._write(
-            "machine", textwrap.fill(f"Measured on {machines or 'no machine yet'}.", WIDTH) + "\n"
+            "machine",
+            textwrap.fill(
+                f"Measured on {machines or 'no machine yet'}.", WIDTH, break_on_hyphens=False
+            )
+            + "\n",
         )
 
     def _write(self, name: str, text: str) -> None:
