@@ -18,11 +18,11 @@ def written_out(model):
 
 
 def least_objective(model, X, y, scale, highs=False):
-    """From Clarabel or, without a penalty, from `highs` if that can solve it."""
+    """From Clarabel or, without a penalty, from `highs`."""
     bounds, rows = _programme(model, X, y, scale, np.inf)
     cost = np.append(np.zeros(X.shape[1] + 1), 1.0)
-    if highs and (found := milp(cost, bounds=bounds, constraints=rows)).success:
-        return found.fun
+    if highs:
+        return milp(cost, bounds=bounds, constraints=rows).fun
     return conic_minimum(_penalty(model.alpha, X), cost, bounds, rows)
 
 

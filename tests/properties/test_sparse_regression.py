@@ -71,6 +71,8 @@ def check(seed):
     value = check_fit(model, X, y, scale)
     # HiGHS can take minutes on splines, but under constraints Clarabel can lose the fourth digit.
     least = least_objective(model, X, y, scale, "constraints" in parameters and not model.alpha)
+    if least is None:  # HiGHS gave up
+        least = least_objective(model, X, y, scale)
     assert value == pytest.approx(least, rel=2e-6, abs=1e-7)
     # Clarabel lets rows err by 1e-8 of their terms. With splines, or beside a column of years,
     # that admits models which are far shorter and do not tie.
