@@ -3,17 +3,10 @@
 
 import numpy as np
 
-from libc.stdint cimport int32_t, int64_t
+from libc.stdint cimport int64_t
 
 include "checks.pxi"
-
-ctypedef fused real:
-    float
-    double
-
-ctypedef fused integer:
-    int32_t
-    int64_t
+include "types.pxi"
 
 
 def sparse_column_squares(const real[::1] data, const integer[::1] columns,

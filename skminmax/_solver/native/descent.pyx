@@ -3,14 +3,11 @@
 """Coordinate descent on the dual weights, which needs no memory beyond the rows."""
 
 from libc.math cimport fabs
-from libc.stdint cimport int8_t, int32_t, int64_t
+from libc.stdint cimport int8_t, int64_t
 from scipy.linalg.cython_blas cimport daxpy, ddot
 
 include "checks.pxi"
-
-ctypedef fused integer:
-    int32_t
-    int64_t
+include "types.pxi"
 
 cdef extern from "simd.h" nogil:
     void PREFETCH(const void *)

@@ -4,11 +4,12 @@
 
 from cython.parallel cimport prange
 from libc.limits cimport INT_MAX
-from libc.stdint cimport int32_t, int64_t
+from libc.stdint cimport int64_t
 from libc.string cimport memset
 from scipy.linalg.cython_blas cimport dgemm, sgemm
 
 include "checks.pxi"
+include "types.pxi"
 
 
 cdef extern from "kernels.h" nogil:
@@ -18,14 +19,6 @@ cdef extern from "kernels.h" nogil:
     void power_row(double *, Py_ssize_t, double, double, int)
     void add_row(double *, double, const double *, Py_ssize_t)
 
-
-ctypedef fused real:
-    float
-    double
-
-ctypedef fused integer:
-    int32_t
-    int64_t
 
 cdef enum:
     UNTHREADED = 262144  # multiplications in a product that BLAS does not thread by itself

@@ -40,9 +40,7 @@ cdef extern from "codes.h":
 
 LARGEST_CODE, LARGEST_VECTOR_CODE = _LARGEST_CODE, _LARGEST_VECTOR_CODE
 
-ctypedef fused real:
-    float
-    double
+include "types.pxi"
 
 ctypedef fused number:
     int8_t

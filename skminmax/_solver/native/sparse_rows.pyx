@@ -6,14 +6,7 @@ from libc.stdint cimport int32_t, int64_t
 import numpy as np
 
 include "checks.pxi"
-
-ctypedef fused real:
-    float
-    double
-
-ctypedef fused integer:
-    int32_t
-    int64_t
+include "types.pxi"
 
 
 def gather_sparse(const real[::1] data, const integer[::1] columns, const integer[::1] starts,
