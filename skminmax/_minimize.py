@@ -227,13 +227,13 @@ def _in_growing_balls(
             return replace(result, status=Status.MAX_ITER, advice="")
         radius *= GROWTH
         later = result.followed_by(solve_in(radius, replace(settings, max_iter=left), result.state))
-        if _is_stranded(earlier, result, later):
+        if _is_unbounded_in_float64(earlier, result, later):
             return replace(result, status=Status.UNBOUNDED, advice="", calls=later.calls)
         earlier, result = bounds.upper, later
     return result
 
 
-def _is_stranded(earlier: float, last: Result, later: Result) -> bool:
+def _is_unbounded_in_float64(earlier: float, last: Result, later: Result) -> bool:
     """Whether a value that fell steadily up to the `last` ball's edge was not followed beyond it.
 
     The point is then inside the `later` ball only because float64 resolves no step there.

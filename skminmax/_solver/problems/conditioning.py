@@ -13,18 +13,18 @@ HUGE_TERMS = 1e3  # over the targets' spread: smaller terms do not cancel much
 
 
 def explain_rounding(
-    coordinates: Coordinates, terms: Array, target_offset: float, is_blurred: bool = True
+    coordinates: Coordinates, terms: Array, target_offset: float, may_be_rounding: bool = True
 ) -> str:
     """Advice for a model whose columns add `terms` of these sizes to a prediction.
 
     `target_offset` is the size of the targets' mean in the same units. Unless rounding may be
-    what keeps the bounds apart (`is_blurred`), only huge terms get any advice.
+    what keeps the bounds apart (`may_be_rounding`), only huge terms get any advice.
     """
     spread = float((coordinates.spread / coordinates.target_unit).max())
     if isinstance(coordinates, Whitening) and coordinates.is_extended:
         # The model shuns the directions that hold the bound down, so the basis has to name them.
         terms = np.abs(coordinates.basis[:-1]).max(axis=1) * coordinates.sizes
-    elif not is_blurred and terms.max() <= HUGE_TERMS * spread:
+    elif not may_be_rounding and terms.max() <= HUGE_TERMS * spread:
         return ""
     elif target_offset > max(terms.max(), HUGE_TERMS * spread):
         return "The errors are near the rounding of y, which is far from 0. Subtract its mean."

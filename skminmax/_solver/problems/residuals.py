@@ -102,9 +102,9 @@ class LargestResidual(Tied):
     def diagnose(self, bounds: Bounds) -> str:
         coordinates, shift = self._coordinates, self._coordinates.target_shift[self._target]
         terms = np.abs(bounds.best.point[:-1]) * coordinates.sizes / coordinates.frame.unit
-        is_blurred = bounds.at_rounding_level or bounds.upper <= ZERO_SHARE * bounds.data_scale
+        may_be_rounding = bounds.at_rounding_level or bounds.upper <= ZERO_SHARE * bounds.data_scale
         offset = abs(shift) * coordinates.factor_unit
-        return explain_rounding(coordinates, terms, offset, is_blurred)
+        return explain_rounding(coordinates, terms, offset, may_be_rounding)
 
     @cached_property
     def _first(self) -> tuple[Incumbent, Cuts]:

@@ -73,9 +73,9 @@ class TailRegression(TailMean):
         layout = targets, whitening.target_shift, scale, whitening.factor_unit
         kind = AbsoluteErrors if degree == 1 else SquaredErrors
         # Along the null space, a solver would follow the rounding of the predictions without end.
-        felt = basis * (whitening.gains != 0) if whitening.null_noise else basis
-        self._is_felt = np.tile(felt.any(axis=0), len(targets))
-        self.terms = kind(whitening.frame, felt, True, threshold, 1 / self.mass, *layout)
+        cleared = basis * (whitening.gains != 0) if whitening.null_noise else basis
+        self._changes_predictions = np.tile(cleared.any(axis=0), len(targets))
+        self.terms = kind(whitening.frame, cleared, True, threshold, 1 / self.mass, *layout)
         lengths = column_norms(basis[:-1]) * basis[:-1].any(axis=0) * (whitening.frame.unit / scale)
         roots = np.minimum(math.sqrt(alpha) * math.sqrt(self._unit) * lengths, STEEPEST)
         self._curvature = np.tile(roots**2, len(targets))
@@ -151,7 +151,9 @@ class TailRegression(TailMean):
         noise = rate * np.tile(self._whitening.noise, len(self._targets))
         # A tangent that was taken far outside the ball has lost the digits of its offset.
         beyond = np.maximum(np.abs(tangent.x - self._center) - 2 * reach, 0.0)
-        offset -= ROUNDING_SLACK * float((noise + SUM_ROUNDING * rate) @ (beyond * self._is_felt))
+        offset -= ROUNDING_SLACK * float(
+            (noise + SUM_ROUNDING * rate) @ (beyond * self._changes_predictions)
+        )
         if self.halfspaces is None:
             bound = least_on_ball(slope, offset, curvature, self._center, reach)
             # The minimiser is in the ball, and its penalty is at most the incumbent's value.

@@ -98,7 +98,7 @@ def _search(
     whole = loss = loss.with_sizes(norms / math.sqrt(rows.n_rows))
     system, scale = NewtonSystem(loss, norms, interrupted), 1 / np.where(norms > 0, norms, 1.0)
     least_loss = least_miss = least_residual = math.inf
-    best, idle, steps, restraint = None, 0, 0, 1.0
+    best, idle, steps, multiple = None, 0, 0, 1.0
     while idle < IDLE_STEPS and steps < most_steps and sums.loss > 0 and not interrupted():
         miss = norm(scale * sums.row_sum) / math.sqrt(2 * sums.loss)
         residual, factors = _residual(loss, sums, scale)
@@ -112,12 +112,12 @@ def _search(
         if loss is whole and (miss < CORRECTION_MISS or idle):
             loss, origin, sums = loss.around(sums.x), sums.x, sums._replace(x=origin)
         share, steps = max(0.1 ** (steps // USUAL_STEPS), LEAST_SHARE), steps + 1
-        weight = restraint * DAMPING * min(miss, share * LARGEST_MISS) ** 1.5
+        weight = multiple * DAMPING * min(miss, share * LARGEST_MISS) ** 1.5
         damping = Ridge(weight * norms**2, sums.x)
         step = newton_step(system, loss, sums, damping, share * ACCURACY, careful=idle > 0)
         sums = step.sums
         if step.length >= LONG_STEP and damping.value(sums.x) > HELD_SHARE * step.decrease:
-            restraint /= RELEASE if system.is_direct else 1.0
+            multiple /= RELEASE if system.is_direct else 1.0
         if separates(whole, sums.worst, origin + sums.x):
             return Verdict(origin + sums.x, separates=True)
     if best is None or least_residual > ROUNDING_SLACK:
