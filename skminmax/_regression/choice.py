@@ -1,4 +1,4 @@
-"""Whether a Chebyshev fit whitens its columns or only scales them."""
+"""Whether a fit of absolute errors whitens its columns or only scales them."""
 
 from .._solver.data import Rows
 from .._solver.data.frame import SAMPLE_ROWS
@@ -29,6 +29,12 @@ def prefers_scaling(rows: Rows, is_penalised: bool, is_constrained: bool) -> boo
     if stored_share(rows.sample(SAMPLE_ROWS)) > SPARSE_SHARE:
         return (is_penalised and (is_dear or d > n)) or (is_constrained and is_dear)
     return is_dear or rows.in_memory() is not None  # whitening takes fewer passes over a cluster
+
+
+def tail_prefers_scaling(rows: Rows, is_constrained: bool) -> bool:
+    if rows.in_memory() is None or stored_share(rows.sample(SAMPLE_ROWS)) > SPARSE_SHARE:
+        return False
+    return prefers_scaling(rows, False, is_constrained)
 
 
 def _factor_work(n: int, d: int, is_constrained: bool) -> int:

@@ -6,17 +6,21 @@ import numpy as np
 
 from .._common.certificates import capped_certificate
 from .._solver import Result, Settings, Status, solve
+from .._solver.bounds import DualBound
 from .._solver.constraints import Multipliers
 from .._solver.data import Rows, Side
+from .._solver.data.arrays import Array
+from .._solver.data.coordinates import Coordinates
+from .._solver.problems.scaled_tail import ScaledTail
 from .._solver.problems.tail_mean import with_unit_weights
 from .._solver.problems.tail_regression import TailRegression
+from .._solver.problems.whitened_tail import WhitenedTail
+from .choice import tail_prefers_scaling
 from .targets import Fit, Targets, Task
 
 
 class TailTargets(Targets):
     """Weights count rows here, and so they enter the coordinates too."""
-
-    _may_scale = False
 
     def __init__(
         self, rows: Rows, task: Task, n_targets: int, settings: Settings, tail: float
@@ -30,22 +34,42 @@ class TailTargets(Targets):
         self._rows_read = rows.rows_read
 
     def fit(self, target: int, settings: Settings) -> Fit:
-        task, whitening = self._task, self._whitening
-        assert whitening is not None
+        task, earlier = self._task, None
         self._weighted.rows.rows_read = self._rows_read
+        if self._scaling is not None:
+            feasible = self._feasible_models(self._scaling, (target,))
+            parts = target, self._tail, task.alpha, task.constraints, feasible
+            scaled = ScaledTail(self._weighted, self._scaling, *parts)
+            earlier = solve(scaled, settings)
+            if (final := self._unless_whitened(earlier)) is not None:
+                return self._fit_of(scaled, final, final.bounds.dual)
+        whitening = self._whitening
+        assert whitening is not None
         degree = 1 if task.has_loss("absolute_error") else 2
         targets = (target,) if degree == 1 else tuple(range(self._n_targets))
-        feasible = [model for at in targets if (model := self._feasible(whitening, at)) is not None]
-        parts = targets, degree, self._tail, task.alpha, task.constraints, feasible
-        problem = TailRegression(self._weighted, whitening, *parts)
-        result = solve(problem, settings)
-        best, dual = problem.settle(result.bounds.best), result.bounds.dual
-        wider = whitening.extended or whitening
+        others = task.alpha, task.constraints, self._feasible_models(whitening, targets)
+        problem = WhitenedTail(self._weighted, whitening, targets, degree, self._tail, *others)
+        result = solve(problem, settings, earlier and earlier.state)
+        result = result if earlier is None else earlier.followed_by(result)
+        dual, wider = result.bounds.dual, whitening.extended or whitening
         if not whitening.complete:  # the time ran out before the features could be used
             result, dual = _unproven(result, Status.MAX_TIME, ""), None
         elif wider.basis.shape != whitening.basis.shape and not result.bounds.is_zero:
             advice = problem.diagnose(result.bounds)
             result, dual = _unproven(result, Status.ILL_CONDITIONED, advice), None
+        return self._fit_of(problem, result, dual)
+
+    def _prefers_scaling(self) -> bool:
+        task = self._task
+        return task.has_loss("absolute_error") and tail_prefers_scaling(
+            self._rows, task.constraints is not None
+        )
+
+    def _feasible_models(self, coordinates: Coordinates, targets: tuple[int, ...]) -> list[Array]:
+        return [model for at in targets if (model := self._feasible(coordinates, at)) is not None]
+
+    def _fit_of(self, problem: TailRegression, result: Result, dual: DualBound | None) -> Fit:
+        task, best = self._task, problem.settle(result.bounds.best)
         multipliers = None
         if dual is not None and task.constraints is not None:
             multipliers, *others = each = dual.details["multipliers"]

@@ -58,18 +58,14 @@ class Fit(NamedTuple):
 class Targets:
     """The problems of a fit, which share the passes that find their coordinates."""
 
-    _may_scale = True  # whether the problems can do without whitening
-
     def __init__(self, rows: Rows, task: Task, n_targets: int, settings: Settings) -> None:
         self._rows, self._task = rows, task
         # With one target and no penalty, the squared error has the Chebyshev fit's minimiser.
         self._is_root = task.has_loss("squared_error") and n_targets == 1 and not task.alpha
         self._deadline, self._scaling = settings.deadline, None
-        is_chebyshev = self._is_root or task.has_loss("absolute_error")
-        if self._may_scale and is_chebyshev and not settings.stochastic:
+        if not settings.stochastic and self._prefers_scaling():
             kind = task.fit_intercept, task.alpha > 0, task.constraints is not None
-            if prefers_scaling(rows, *kind[1:]):
-                self._scaling = scale_columns(rows, *kind, wall_clock_end(settings.deadline))
+            self._scaling = scale_columns(rows, *kind, wall_clock_end(settings.deadline))
         self._whitening = self._whiten() if self._scaling is None else None
 
     def fit(self, target: int, settings: Settings) -> Fit:
@@ -90,6 +86,21 @@ class Targets:
         parts = task.alpha, task.loss, task.constraints, self._feasible(whitening, target)
         return self._solved(UserLoss(rows, whitening, target, *parts), settings)
 
+    def _prefers_scaling(self) -> bool:
+        task = self._task
+        is_chebyshev = self._is_root or task.has_loss("absolute_error")
+        kind = task.alpha > 0, task.constraints is not None
+        return is_chebyshev and prefers_scaling(self._rows, *kind)
+
+    def _unless_whitened(self, result: Result) -> Result | None:
+        """The result of a fit on scaled columns, or None if it is to go on with whitened ones."""
+        is_stuck = result.status in (Status.STALLED, Status.ILL_CONDITIONED)
+        if not (is_stuck and may_whiten_after_all(self._rows, self._task.constraints is not None)):
+            return result
+        # Nearly dependent columns are the likely cause, and whitening is the cure.
+        self._whitening = whitening = self._whitening or self._whiten()
+        return None if whitening.complete else replace(result, status=Status.MAX_TIME, advice="")
+
     def _whiten(self) -> Whitening:
         task, degree = self._task, 1 if self._task.has_loss("absolute_error") else 2
         constrained = task.constraints is not None
@@ -104,17 +115,12 @@ class Targets:
         if isinstance(coordinates, Whitening):
             return self._solved(Chebyshev(rows, coordinates, *parts), settings)
         assert self._scaling is not None
-        fit = _fit_of(solve(ScaledChebyshev(rows, self._scaling, *parts), settings))
-        is_stuck = fit.result.status in (Status.STALLED, Status.ILL_CONDITIONED)
-        if not (is_stuck and may_whiten_after_all(rows, task.constraints is not None)):
-            return fit
-        # Nearly dependent columns are the likely cause, and whitening is the cure.
-        self._whitening = whitening = self._whitening or self._whiten()
-        if not whitening.complete:
-            return fit._replace(result=replace(fit.result, status=Status.MAX_TIME, advice=""))
-        problem = Chebyshev(rows, whitening, *parts, known=fit.result.bounds.dual)
-        later = solve(problem, settings, fit.result.state)
-        return _fit_of(fit.result.followed_by(later))
+        earlier = solve(ScaledChebyshev(rows, self._scaling, *parts), settings)
+        if (final := self._unless_whitened(earlier)) is not None:
+            return _fit_of(final)
+        assert self._whitening is not None
+        problem = Chebyshev(rows, self._whitening, *parts, known=earlier.bounds.dual)
+        return _fit_of(earlier.followed_by(solve(problem, settings, earlier.state)))
 
     def _feasible(self, coordinates: Coordinates, target: int) -> Array | None:
         """A model near the constant one that meets the constraints. Raises if they conflict."""

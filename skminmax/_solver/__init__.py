@@ -34,14 +34,14 @@ def solve(problem: Problem, settings: Settings, start: State | None = None) -> R
 
 
 def decide(
-    rows: Rows, leads: Leads, x: Array | None, settings: Settings, last: Result
+    rows: Rows, leads: Leads, x: Array | None, settings: Settings, last: Result, is_brief: bool
 ) -> tuple[Verdict | None, Status]:
     """Seek the verdict on separability alone, from `x`. Observers see the `last` run's bounds."""
     budget, found = Budget(settings, last.bounds, lambda: rows.passes), []
 
     def search() -> Status:
-        found.append(verdict := find_verdict(rows, leads, x, budget.interrupted))
-        if verdict.separates and is_worth_widening(rows, leads):
+        found.append(verdict := find_verdict(rows, leads, x, budget.interrupted, is_brief))
+        if verdict.separates and not is_brief and is_worth_widening(rows, leads):
             found.append(widen(rows, leads, verdict.x, budget.interrupted))
         if verdict.separates or verdict.witness:
             return Status.SOLVED

@@ -119,6 +119,10 @@ class Polyhedral(Problem, Certifier):
         """Cuts to start from, with one in each group at least, and the point that gave them."""
         return self.separate(self.domain.center, self.batch)
 
+    def even_cuts(self, count: int) -> Cuts | None:
+        """The cuts of about so many rows from all over the data, if those help a working set."""
+        return None
+
     @abstractmethod
     def separate(
         self, x: Array, count: int, held: Array = NO_KEYS, support: Support | None = None
@@ -238,7 +242,7 @@ class Capped(Problem):
         A rough guess of x. Its threshold is arbitrary.
     halfspaces : Halfspaces or None
         Constraints on x without its threshold, which `start` meets.
-    metric : 2-D array or None
+    metric : array or None
         As in `Tied`, for x without its threshold.
     """
 

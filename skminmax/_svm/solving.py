@@ -10,6 +10,7 @@ from .._common.certificates import capped_certificate, gathered_certificate
 from .._solver import Result, State, Status, decide, solve
 from .._solver.bounds import Certificate
 from .._solver.data import Rows, find_frame
+from .._solver.data.in_memory import compressed_rows
 from .._solver.data.leads import JointLeads, Leads
 from .._solver.exact.newton import Handover, starts_on_a_sample
 from .._solver.problems.hinge_margin import HingeMargin
@@ -30,6 +31,7 @@ def fit_problem(rows: Rows, task: Task, n_joint: int = 0) -> Planes:
         return fit_in_space(rows, task)
     if task.on_inseparable is not None:
         return fit_hard(rows, task, n_joint)
+    rows = compressed_rows(rows)
     if task.loss == "hinge":
         return fit_hinge(rows, task)
     frame = find_frame(rows, rows.sample(SAMPLE_ROWS), center=task.fit_intercept)
@@ -66,11 +68,11 @@ def fit_hard(rows: Rows, task: Task, n_joint: int) -> Planes:
     found = _hard_planes(hard, result)
     is_open = not (found.margin or found.witness or settings.stochastic)
     if is_open and (handover.has_happened or result.status in STALLS):
-        return _by_newton(hard, leads, task, found)
+        return _by_newton(hard, leads, task, found, handover.has_happened and handover.is_brief)
     return _with_soft_margin(found, rows, leads, task)
 
 
-def _by_newton(hard: Hard, leads: Leads, task: Task, first: Planes) -> Planes:
+def _by_newton(hard: Hard, leads: Leads, task: Task, first: Planes, is_brief: bool) -> Planes:
     """The verdict that the working set did not reach. It gets a separating plane back to widen."""
     rows, settings, last, soft = hard.rows, task.settings, first.result, None
     # The soft margin is a good start, and what the fit returns if time runs out in the search.
@@ -79,7 +81,8 @@ def _by_newton(hard: Hard, leads: Leads, task: Task, first: Planes) -> Planes:
         last = last.followed_by(soft.result)
     verdict, status = None, Status.CANCELLED
     if soft is None or last.status is not Status.CANCELLED:
-        verdict, status = decide(rows, leads, last.bounds.best.x if soft else None, settings, last)
+        x = last.bounds.best.x if soft else None
+        verdict, status = decide(rows, leads, x, settings, last, is_brief)
     if verdict and verdict.separates:
         planes = leads.planes(verdict.x)
         start = State(planes if len(planes) > 1 else planes[0], verdict.support)
@@ -88,6 +91,8 @@ def _by_newton(hard: Hard, leads: Leads, task: Task, first: Planes) -> Planes:
     found = replace(first, result=ended, witness=verdict.witness if verdict else None)
     if status is Status.STALLED and first.result.status not in STALLS:
         found = _hard_planes(hard, last.followed_by(solve(hard, settings, first.result.state)))
+        if is_brief and found.result.status in STALLS and not (found.margin or found.witness):
+            return _by_newton(hard, leads, task, found, is_brief=False)
     if found.margin or (soft is None and found.result.status not in STALLS):
         return _with_soft_margin(found, rows, leads, task)
     soft = soft or fit_soft(rows, leads, task)
@@ -104,6 +109,9 @@ def _with_soft_margin(found: Planes, rows: Rows, leads: Leads, task: Task) -> Pl
         return replace(found, result=undecided(found.result, task.C))
     if found.witness is None or task.on_inseparable == "raise":
         return found
+    if (sparse := compressed_rows(rows)) is not rows:
+        frame = find_frame(sparse, sparse.sample(SAMPLE_ROWS), center=task.fit_intercept)
+        rows, leads = sparse, replace(leads, frame=frame)
     soft = fit_soft(rows, leads, task)
     return replace(soft, result=found.result.followed_by(soft.result), witness=found.witness)
 

@@ -94,6 +94,7 @@ def test_newton_steps_find_most_of_a_large_support(
     X, y = documents(400, 40, n_classes, flipped=0)
     plain = HardMarginSVM(multi_class=scheme).fit(X, y)
     monkeypatch.setattr(widening, "LEAST_SIZE", 0)
+    monkeypatch.setattr("skminmax._solver.exact.newton.handover.LONG_ROW", 0)
     svm = HardMarginSVM(multi_class=scheme).fit(container(X), y)
     assert_allclose(svm.margin_, plain.margin_, rtol=1e-6)
     guessed = verdicts[-1][0].support.ids // (n_classes - 1)

@@ -23,9 +23,9 @@ def sides(rng, values):
     return values - gaps[0], values + gaps[1]
 
 
-def proven_objective(X, y, weights, held, **parameters):
+def proven_objective(model, X, y, weights, held):
     """Fit, check the constraints and weak duality, and return the objective."""
-    model = fit_by_the_rule(MaxLossRegressor(**parameters), held, y, sample_weight=weights)
+    fit_by_the_rule(model, held, y, sample_weight=weights)
     (low, high), limits = model.bounds, model.constraints
     assert (low <= model.coef_).all() and (model.coef_ <= high).all()
     point, rows = np.append(model.coef_, model.intercept_), np.c_[X, np.ones(len(y))]
@@ -71,8 +71,8 @@ def check(seed):
     parameters = {"tail": tail, "alpha": alpha, "bounds": bounds, "constraints": limits}
     parameters["loss"] = ["absolute_error", "squared_error"][degree - 1]
     with as_if_large() if rng.random() < 0.5 else ExitStack():
-        held = clouds.stored(rng, X)
-        value = proven_objective(X, y, weights, held, fit_intercept=fit_intercept, **parameters)
+        model = MaxLossRegressor(fit_intercept=fit_intercept, **parameters)
+        value = proven_objective(model, X, y, weights, clouds.stored(rng, X))
 
     G, h = np.r_[A, np.eye(d + 1)[:-1]], np.r_[limits.ub, bounds[1], -limits.lb, -bounds[0]]
     finite = np.r_[G, -G][np.isfinite(h)], h[np.isfinite(h)]

@@ -29,6 +29,12 @@ def stack_rows(matrices: Sequence[Matrix]) -> Matrix:
     return np.concatenate(matrices)
 
 
+def side_by_side(matrices: Sequence[Matrix]) -> Matrix:
+    if any(sp.issparse(matrix) for matrix in matrices):
+        return sp.hstack([sp.csr_array(matrix) for matrix in matrices], format="csr")
+    return np.hstack(matrices)
+
+
 def take_rows(matrix: Matrix, rows: Array, more: Matrix | None = None) -> Matrix:
     """``matrix[rows]`` and below them the rows of `more`, with one copy if they are dense."""
     if sp.issparse(matrix) or sp.issparse(more) or matrix.size < 10_000:

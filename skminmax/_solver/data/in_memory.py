@@ -7,15 +7,18 @@ from functools import reduce
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, stack_rows
 from .block import Block
 from .polling import poll
 from .rows import Relabel, Rows, T, sample_block
+from .sparsity import is_sparse, without_zeros
 
 # A block's values stay in cache, its copies stay small, and Ctrl-C is seen between blocks.
 BLOCK_ROWS = 2**17
 BLOCK_ENTRIES = 2**23
 SORTED_ROWS = 2**20  # at a time into classes, which takes an index for each
+
+LARGEST_COMPRESSED = 2**25  # entries. A sparse copy of more could break a memory map's promise.
 
 
 class MemoryRows(Rows):
@@ -64,6 +67,20 @@ class MemoryRows(Rows):
 
     def in_memory(self) -> Block | None:
         return self._block if is_readable(self._block) else None
+
+
+def compressed_rows(rows: Rows) -> Rows:
+    """Dense rows that are mostly zeros in a sparse format, for a method of many passes."""
+    block = rows.in_memory()
+    if block is None or block.sparse or rows.n_rows * rows.n_features > LARGEST_COMPRESSED:
+        return rows
+    if not is_sparse(block.X):
+        return rows
+    runs = block.split(1 + BLOCK_ENTRIES // 8 // rows.n_features)
+    parts = [without_zeros(run.detach().X) for run in runs]
+    sparse = MemoryRows(Block(stack_rows(parts), None, block.ids, block.side))
+    sparse.rows_read = rows.rows_read + rows.n_rows
+    return sparse
 
 
 def relabelled(block: Block, relabel: Relabel) -> Block:

@@ -52,6 +52,17 @@ class Scaling(Coordinates):
     def has_intercept(self) -> bool:
         return len(self.units) > len(self.columns)
 
+    @property
+    def lengths(self) -> Array:
+        """`units`, with 0 for the intercept."""
+        return self.units * (np.arange(len(self.units)) < len(self.columns))
+
+    def coordinates_of(self, model: Array, target: int) -> Array | None:
+        """Those of coefficients and an intercept, or None if they are for other columns."""
+        if model.shape != (self.basis.shape[0],):
+            return None
+        return self.basis.T @ self.in_frame(model, target) / self.units**2
+
     def rows_of(self, block: Block) -> Matrix:
         points = block.matrix(self.frame.shift, self.frame.unit)
         ones = np.ones((len(block), int(self.has_intercept)))

@@ -9,6 +9,9 @@ from .rows import spread
 
 SPARSE_SHARE = 0.15  # of nonzero entries, below which products are faster without the zeros
 SMALL_MATRIX = 2**14  # entries, for which a sparse format costs more than it saves
+# Entries. Shorter rows are those of categories or splines. They tie, which stalls first-order
+# methods, and their normal matrix is cheap.
+LONG_ROW = 32
 SAMPLED_ROWS = 64  # that tell how sparse a dense array is
 
 

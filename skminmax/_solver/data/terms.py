@@ -9,11 +9,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..native.sparse_rows import gather_sparse
-from .arrays import Array, Matrix, gram, scale_rows, to_dense
+from .arrays import Array, Matrix, gram, scale_rows, side_by_side, to_dense
 from .block import Block
 from .factors import product
 from .frame import Frame
 from .polling import poll
+from .sparsity import without_zeros
 
 RUN_ENTRIES = 2**20  # of gradients that are held at once
 
@@ -29,6 +30,7 @@ class Terms(ABC):
     Attributes
     ----------
     basis : dense or CSR matrix, or None for the identity
+        With a sparse one, the gradients are sparse whatever the rows' format.
     cap : float
         The cap of a row of weight 1.
     sides : int
@@ -113,7 +115,7 @@ class Terms(ABC):
         if rates.shape[1] == 1:
             return self.coordinates(part, rates[:, 0])
         points = self.coordinates(part, np.ones(len(part)))
-        return _side_by_side([scale_rows(points.copy(), factors) for factors in rates.T])
+        return side_by_side([scale_rows(points.copy(), factors) for factors in rates.T])
 
     def coordinates(self, part: Block, factors: Array) -> Matrix:
         """``p @ basis`` for each row p, times its factor."""
@@ -125,21 +127,26 @@ class Terms(ABC):
             points = np.column_stack([points, factors]) if self.intercept else points
         if isinstance(points, np.ndarray) and isinstance(self.basis, np.ndarray):
             return product(points, self.basis)
+        points = without_zeros(points) if sp.issparse(self.basis) else points
         return points if self.basis is None else points @ self.basis
 
     def moments(self, x: Array, part: Block, weights: Array, values: Array) -> Array:
         """The weighted Gram matrix of the terms' gradients, with their values as one more entry."""
         roots = np.sqrt(weights)
         others = np.array([*[-roots] * self.threshold, roots * values])
-        if self.basis is None:
+        if not isinstance(self.basis, np.ndarray):
             factors = self.rates(x, part)[:, 0] * roots
             others = np.vstack([factors, others]) if self.intercept else others
-            return part.moments(self.frame.shift, factors * self.frame.unit, others.T)
+            total = part.moments(self.frame.shift, factors * self.frame.unit, others.T)
+            if self.basis is None:
+                return total
+            basis = sp.block_diag([self.basis, sp.eye_array(1 + self.threshold)], format="csr")
+            return basis.T @ (basis.T @ total).T
         # A Gram matrix of raw columns would square their condition, which the basis removes.
         total = np.zeros((len(x) + 1, len(x) + 1))
         for run in self.runs(len(part), len(x)):
             slopes = scale_rows(self.slopes(x, part.select(run)), roots[run])
-            total += to_dense(gram(_side_by_side([slopes, others.T[run]])))
+            total += to_dense(gram(side_by_side([slopes, others.T[run]])))
         return total
 
     @staticmethod
@@ -161,9 +168,3 @@ def _sparse_rows(part: Block, shift: Array, units: Array, last: Array | None) ->
     columns, starts = (np.ascontiguousarray(array, kind) for array in (X.indices, X.indptr))
     last = None if last is None else np.ascontiguousarray(last)
     return sp.csr_array(gather_sparse(data, columns, starts, index, shift, units, last), shape)
-
-
-def _side_by_side(matrices: list[Matrix]) -> Matrix:
-    if any(sp.issparse(matrix) for matrix in matrices):
-        return sp.hstack([sp.csr_array(matrix) for matrix in matrices], format="csr")
-    return np.hstack(matrices)

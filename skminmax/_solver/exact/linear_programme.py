@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from ..bounds import Bounds
 from ..budget import Budget
+from ..cuts import Cuts
 from ..data.arrays import Array
 from ..protocols import Polyhedral, Prox
 from ..qp import Program, interior_work, solve_by_interior, solve_program
@@ -25,6 +26,7 @@ MOST_WORK = 1e13
 CUTS_PER_COORDINATE = 2  # to ask a pass for
 # Of cuts without weight that stay. Where many fits tie, only they keep the next one near the data.
 IDLE_BATCHES = 8.0
+USUAL_ROUNDS = 5  # with more, the fit is likely to be drifting among ties
 ROUGHEST_FINISH = 1e-4  # an accuracy, below which the last digits take only a few more steps
 # Where only the intercept lacks curvature, its proximal weight makes its column this share of a
 # row's squared length. A longer column slows descent down, and a shorter one the proximal steps.
@@ -43,7 +45,7 @@ class LinearProgramme(WorkingSet):
     def __init__(
         self, problem: Polyhedral, bounds: Bounds, budget: Budget, start: State | None = None
     ) -> None:
-        self.is_interior = False
+        self.is_interior = self._is_covered = False
         super().__init__(problem, bounds, budget, start)
         if sp.issparse(self.cuts.slopes):
             self._first_steps = []
@@ -57,6 +59,9 @@ class LinearProgramme(WorkingSet):
             self._accuracy = FIRST_ACCURACY * (len(self.cuts) < problem.n_functions)
 
     def solve(self, prox: Prox | None) -> Array:
+        if self._rounds == USUAL_ROUNDS and not self._is_covered:
+            self._is_covered = True
+            self._cover(self.problem.even_cuts(self._batch()))
         if prox is not None or self.cuts.slopes.shape[1] < NARROWEST:
             return super().solve(prox)
         if self.is_interior:
@@ -70,9 +75,7 @@ class LinearProgramme(WorkingSet):
         if self.work <= self.most_work or self.budget.interrupted():
             return x
         self.is_interior, self._first_steps, self._accuracy = True, [], FIRST_ACCURACY
-        self._idle_room = max(self._idle_room, IDLE_BATCHES)
-        first = self.problem.first_cuts()[1]  # they cover the data, which the later ones do not
-        self.cuts = self.cuts.join(first.select(~np.isin(first.keys, self.cuts.keys)))
+        self._cover(self.problem.first_cuts()[1])
         return self.solve_directly(self.problem.curvature, self._accuracy)
 
     def solve_directly(self, curvature: Curvature, accuracy: float) -> Array:
@@ -90,6 +93,13 @@ class LinearProgramme(WorkingSet):
         """Whether the cuts are the rows of the data, only scaled, and not whitened ones."""
         width = self.cuts.slopes.shape[1]
         return sp.issparse(self.cuts.slopes) or 2 * width > self.problem.n_functions
+
+    def _cover(self, cuts: Cuts | None) -> None:
+        """Add cuts from all over the data, where those of a round come from its highest peaks."""
+        if cuts is not None:
+            self._idle_room = max(self._idle_room, IDLE_BATCHES)
+            self.cuts = self.cuts.join(cuts.select(~np.isin(cuts.keys, self.cuts.keys)))
+            self.weights = np.pad(self.weights, (0, len(self.cuts) - len(self.weights)))
 
     def _program(self, curvature: Curvature) -> tuple[Array, Program]:
         """The best point, and the programme for the move from there, which loses fewer digits."""

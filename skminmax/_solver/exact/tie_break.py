@@ -12,10 +12,10 @@ import numpy as np
 from ..bounds import Bounds, Incumbent
 from ..budget import Budget
 from ..cuts import Cuts, is_new
-from ..data.arrays import Array, Matrix, norm, stack_rows
+from ..data.arrays import Array, Matrix, multiply, norm, squared_norms, stack_rows
 from ..data.factors import product, qr, solve_triangle
 from ..protocols import FEWEST_CUTS, Tied
-from ..qp import Program, solve_program
+from ..qp import Interrupt, Program, random_null_vector, solve_program
 from ..settings import State
 from ..tolerances import EPSILON, ROUNDING_SLACK, TIE_SHARE
 from .linear_programme import LinearProgramme
@@ -51,15 +51,16 @@ class TieBreaking(LinearProgramme):
     ) -> None:
         super().__init__(problem, bounds, budget, start)
         self._regularized = problem.regularized(bounds)
-        self._is_shortest: bool | None = None  # None until the penalty was tried
+        self._shortest: Incumbent | None = None  # the minimiser under a slight penalty
+        self._is_taken = False
 
     def refine(self, x: Array) -> bool:
         bounds, was_finest = self.bounds, self.is_interior and self._accuracy == 0
         again = super().refine(x)
-        if again and was_finest and not self._exact and self._is_shortest is None:
+        if again and was_finest and not self._exact and self._shortest is None:
             # The bound is likely to be final, and the penalised fit has to be found anyway.
-            self._is_shortest = self._penalize()
-            again = not self._is_shortest
+            self._is_taken = self._penalize()
+            again = not self._is_taken
         if again:
             return True
         problem = None if bounds.is_solved(bounds.eps) else next(self._regularized, None)
@@ -70,7 +71,7 @@ class TieBreaking(LinearProgramme):
         bounds, metric = self.bounds, self.problem.metric
         # Unless constraints interfere, a problem finds a perfect fit as the one of least norm.
         is_settled = bounds.is_zero and self._rounds <= 1 and (self.cuts.groups >= 0).all()
-        if metric is None or is_settled or self._is_shortest:
+        if metric is None or is_settled or self._is_taken:
             return
         if bounds.is_zero or bounds.at_rounding_level or bounds.gap <= TIE_SHARE:
             heavy = self.weights > HEAVY
@@ -87,26 +88,31 @@ class TieBreaking(LinearProgramme):
         "Nonlinear perturbation of linear programs", 1979). It also serves where the weights fade
         out with no clear gap, so that which cuts are tight is beyond float64.
         """
-        bounds, metric, x = self.bounds, self.problem.metric, self._point
+        bounds, share = self.bounds, min(self.bounds.eps, PENALTY_SHARE)
+        self._shortest = shortest = self._shortest or self._penalized_minimizer(share)
+        allowance = max(bounds.lower * (1 + share / 2) - bounds.upper, 0.0)
+        return bounds.offer(shortest, allowance) and bounds.is_solved(bounds.eps)
+
+    def _penalized_minimizer(self, share: float) -> Incumbent | None:
+        metric, x, weights = self.problem.metric, self._point, self.weights
         if metric is None or metric.ndim == 2 or x is None or not self.is_interior:
-            return False
+            return None
         level, length = self.cuts.values(x)[self.cuts.groups >= 0].max(), norm(metric * x)
-        if bounds.is_zero or not (level > 0 and length > 0):
-            return False
-        share, weights = min(bounds.eps, PENALTY_SHARE), self.weights
-        curvature, accuracy = share * level * (metric / length) ** 2, share * PENALTY_ACCURACY
+        if self.bounds.is_zero or not (level > 0 and length > 0):
+            return None
+        curvature, shortest = share * level * (metric / length) ** 2, None
         while not self.budget.interrupted():
-            x, held = self.solve_directly(curvature, accuracy), np.sort(self.cuts.keys)
-            incumbent, found = self._separate(x, self._batch(), held)
+            x = self.solve_directly(curvature, share * PENALTY_ACCURACY)
+            held = np.sort(self.cuts.keys)
+            incumbent, found = self._separate(x, self._batch() + len(held) // 2, held)
             found = found.select(is_new(found.keys, held))
             if not self._compare(found, x)[0]:
-                allowance = max(bounds.lower * (1 + share / 2) - bounds.upper, 0.0)
-                self.weights, self._exact = np.pad(weights, (0, len(held) - len(weights))), False
-                return bounds.offer(incumbent, allowance) and bounds.is_solved(bounds.eps)
-            bounds.offer(incumbent)
+                shortest = incumbent
+                break
+            self.bounds.offer(incumbent)
             self.cuts = self.cuts.join(found)
-        self.weights = np.pad(weights, (0, len(self.cuts) - len(weights)))
-        return False
+        self.weights, self._exact = np.pad(weights, (0, len(self.cuts) - len(weights))), False
+        return shortest
 
 
 def least_norm(
@@ -124,7 +130,8 @@ def least_norm(
     `metric` is a diagonal, and then sparse cuts stay sparse.
     """
     start = bounds.best.x
-    ties = (_Diagonal if metric.ndim == 1 else _Eliminated)(metric, tight, start)
+    parts = metric, tight, start
+    ties = _Diagonal(*parts, budget.interrupted) if metric.ndim == 1 else _Eliminated(*parts)
     if not ties.dimension:
         return True
     level, weights = cuts.values(start)[cuts.groups >= 0].max(), np.zeros(0)
@@ -175,20 +182,28 @@ class _Eliminated:
 
 
 class _Diagonal:
-    """The same in the variables x, with the `tight` rows as equalities."""
+    """The same in the variables that the `tight` rows do not fix, with those rows as equalities."""
 
-    def __init__(self, metric: Array, tight: Matrix, start: Array) -> None:
-        self._curvature, self._tight, self._start = (metric / metric.max()) ** 2, tight, start
-        self.dimension = len(start)
+    def __init__(self, metric: Array, tight: Matrix, start: Array, interrupted: Interrupt) -> None:
+        self._start, self._move = start, random_null_vector(tight, interrupted)
+        self._free = free = np.flatnonzero(np.abs(self._move) > DEPENDENT)
+        self.dimension = len(free) if metric[free].any() else 0
+        if self.dimension:
+            self._curvature = (metric[free] / metric[free].max()) ** 2
+            self._tight = tight[:, free][np.flatnonzero(squared_norms(tight[:, free]))]
 
     def program(self, rows: Matrix, slack: Array) -> Program:
-        slopes, count = stack_rows([self._tight, rows]), self._tight.shape[0]
-        offsets = -(slopes @ self._start) - np.pad(slack, (count, 0))
+        can_rise = np.abs(multiply(rows, self._move)) > DEPENDENT * np.sqrt(squared_norms(rows))
+        at, count = np.flatnonzero(can_rise), self._tight.shape[0]
+        slopes = stack_rows([self._tight, rows[at][:, self._free]])
+        offsets = -(slopes @ self._start[self._free]) - np.pad(slack[at], (count, 0))
         plain, curvature = np.full(len(offsets), -1, dtype=np.int8), self._curvature
         equalities = np.arange(len(offsets)) < count
         return Program(slopes, offsets, plain, np.zeros(0), None, None, curvature, equalities)
 
-    def point(self, x: Array) -> Array:
+    def point(self, z: Array) -> Array:
+        x = self._start.copy()
+        x[self._free] = z
         return x
 
 

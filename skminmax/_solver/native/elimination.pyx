@@ -1,10 +1,13 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
 # cython: initializedcheck=False
-"""Sparse Cholesky elimination of ``A.T @ diag(weights) @ A + diag(shift)``, which is never stored.
+"""Sparse Cholesky elimination of ``A.T @ diag(weights) @ A + diag(shift)``.
 
 The factor L is found row by row (T. Davis, Direct Methods for Sparse Linear Systems, 2006, chapter
 4). Only its first `head` columns are kept sparse. The rest fills in, so its Schur complement is
 written to a dense matrix, for LAPACK. A is given both by rows and by columns, with sorted indices.
+
+A matrix of small order is first added up from the rows of A, in one sweep. Otherwise it is never
+stored: each of its rows is added up when its turn comes, from the rows of A that it needs.
 """
 
 import numpy as np
@@ -14,20 +17,31 @@ from libc.stdint cimport int32_t, int64_t
 
 include "checks.pxi"
 
+cdef extern from "simd.h" nogil:
+    void PREFETCH(const void *)
+
+cdef enum:
+    AHEAD = 6  # rows of a column, which the processor cannot foresee
+    LINE = 8  # entries in a line of the cache
+
 # Each row of the dense part touches a new column, which the system has to map and to clear.
 cdef double FRESH_MEMORY = 16  # operations for each entry
 
 
 cdef class Elimination:
-    """The pattern and the values of one factor. Call `count`, `reserve`, and then `factor`."""
+    """The pattern and the values of one factor.
+
+    Call `count` and `reserve`, and then for each factor `restart`, `form` and `factor`.
+    """
 
     cdef const int64_t[::1] row_starts, column_starts
     cdef const int32_t[::1] row_columns, column_rows
     cdef const double[::1] row_values, column_values
-    cdef int64_t[::1] starts, ends, cursors
-    cdef int32_t[::1] parent, visited, stack, below
+    cdef int64_t[::1] starts, ends, cursors, reach_starts
+    cdef int32_t[::1] parent, visited, stack, below, reach
     cdef double[::1] entries, diagonal, x
-    cdef Py_ssize_t n, head
+    cdef Py_ssize_t n, head, traced
+    cdef bint is_stored, is_clean
 
     def __init__(self, by_rows, by_columns):
         if max(by_rows.shape) >= 2**31 or by_rows.shape != by_columns.shape:
@@ -65,19 +79,47 @@ cdef class Elimination:
                     break
         return None if total > limit else result
 
-    def reserve(self, counts):
+    def reserve(self, counts, bint is_stored):
         """Make room for the first columns of L, given what `count` found for them."""
-        self.head = len(counts)
+        self.head, self.is_stored, self.is_clean, self.traced = len(counts), is_stored, False, 0
         starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
         self.starts, self.ends = starts, starts.copy()
-        self.below = np.empty(starts[self.head], dtype=np.int32)
+        self.below, self.reach = np.empty((2, starts[self.head]), dtype=np.int32)
+        self.reach_starts = np.zeros(self.n + 1, dtype=np.int64)
+        self.visited[:] = -1
         self.entries, self.diagonal = np.empty(starts[self.head]), np.empty(self.head)
 
     def restart(self):
         """Forget the values of the last factor."""
-        self.ends, self.cursors = np.array(self.starts), np.array(self.row_starts)
-        self.x = np.zeros(self.n)
-        self.visited[:] = -1
+        self.ends = np.array(self.starts)
+        if not self.is_stored:
+            self.cursors = np.array(self.row_starts)
+        if not self.is_clean:  # a factor that runs to its end leaves only zeros
+            self.x = np.zeros(self.n * (self.n + 1) // 2 if self.is_stored else self.n)
+        self.is_clean = False
+
+    def form(self, Py_ssize_t first, double budget, const double[::1] weights):
+        """If the matrix is stored, add the rows of A from `first` on. Return the next row."""
+        cdef Py_ssize_t row = first
+        cdef int64_t at, other, start, end, k
+        cdef double factor
+        cdef double *x
+        cdef const double *values = &self.row_values[0]
+        cdef const int32_t *columns = &self.row_columns[0]
+        check_shapes(weights.shape[0] == self.row_starts.shape[0] - 1)
+        if not self.is_stored:
+            return weights.shape[0]
+        with nogil:
+            while row < weights.shape[0] and budget > 0:
+                start, end = self.row_starts[row], self.row_starts[row + 1]
+                for at in range(start, end):
+                    k, factor = columns[at], weights[row] * values[at]
+                    x = &self.x[k * (k + 1) // 2]
+                    for other in range(start, at + 1):
+                        x[columns[other]] += factor * values[other]
+                budget -= (end - start) * (end - start + 1) // 2
+                row += 1
+        return row
 
     def factor(self, Py_ssize_t first, double budget, const double[::1] weights,
                const double[::1] shift, double jitter, double[:, :] tail):
@@ -92,9 +134,12 @@ cdef class Elimination:
         check_shapes(tail.shape[0] == tail.shape[1] == self.n - self.head)
         with nogil:
             while k < self.n and budget > 0:
-                budget -= self.scatter(k, weights)
+                if self.is_stored:
+                    x = &self.x[k * (k + 1) // 2]
+                else:
+                    budget -= self.scatter(k, weights)
                 x[k] = (x[k] + shift[k]) * (1 + jitter) or 1.0
-                budget -= self.eliminate(k)
+                budget -= self.eliminate(k, x)
                 if k < self.head:
                     if not x[k] > 0:
                         k = -1
@@ -105,6 +150,7 @@ cdef class Elimination:
                 if k >= self.head:
                     budget -= FRESH_MEMORY * tail.shape[0]
                 k += 1
+        self.is_clean = k == self.n
         return k
 
     def forward(self, double[::1] b):
@@ -134,12 +180,22 @@ cdef class Elimination:
 
     cdef int64_t scatter(self, Py_ssize_t k, const double[::1] weights) noexcept nogil:
         """Add row k of the normal matrix, up to its diagonal, to x. Return the operations."""
-        cdef int64_t at, other, row, done = 0
+        cdef int64_t at, other, row, done = 0, last = self.column_starts[k + 1] - 1
         cdef double factor
         cdef double *x = &self.x[0]
         cdef const double *values = &self.row_values[0]
         cdef const int32_t *columns = &self.row_columns[0]
-        for at in range(self.column_starts[k], self.column_starts[k + 1]):
+        for at in range(self.column_starts[k], last + 1):
+            row = self.column_rows[min(at + 2 * AHEAD, last)]
+            PREFETCH(&self.row_starts[row])
+            PREFETCH(&self.cursors[row])
+            PREFETCH(&weights[row])
+            row = self.column_rows[min(at + AHEAD, last)]
+            other = self.row_starts[row]
+            while other <= self.cursors[row]:
+                PREFETCH(&values[other])
+                PREFETCH(&columns[other])
+                other += LINE
             row = self.column_rows[at]
             factor = weights[row] * self.column_values[at]
             self.cursors[row] += 1
@@ -148,17 +204,11 @@ cdef class Elimination:
             done += self.cursors[row] - self.row_starts[row]
         return done
 
-    cdef int64_t eliminate(self, Py_ssize_t k) noexcept nogil:
-        """Move the sparse columns' part of x into row k of L. Return the operations."""
+    cdef void trace(self, Py_ssize_t k) noexcept nogil:
+        """List the sparse columns that row k of L has, each before those that depend on it."""
         cdef Py_ssize_t i, j, depth, top = self.n, end = min(k, self.head)
-        cdef int64_t at, done = 0
-        cdef double value
-        cdef double *x = &self.x[0]
-        cdef double *entries = &self.entries[0]
-        cdef int32_t *below = &self.below[0]
-        if not end:
-            return 0
-        for at in range(self.column_starts[k], self.column_starts[k + 1]):
+        cdef int64_t at
+        for at in range(self.column_starts[k], self.column_starts[k + 1] if end else 0):
             j, depth = self.row_columns[self.row_starts[self.column_rows[at]]], 0
             while j < end and self.visited[j] != k:
                 self.stack[depth], self.visited[j] = j, k
@@ -167,7 +217,20 @@ cdef class Elimination:
                 top, depth = top - 1, depth - 1
                 self.stack[top] = self.stack[depth]
         for i in range(top, self.n):
-            j = self.stack[i]
+            self.reach[self.reach_starts[k] + i - top] = self.stack[i]
+        self.reach_starts[k + 1], self.traced = self.reach_starts[k] + self.n - top, k + 1
+
+    cdef int64_t eliminate(self, Py_ssize_t k, double *x) noexcept nogil:
+        """Move the sparse columns' part of x into row k of L. Return the operations."""
+        cdef Py_ssize_t j
+        cdef int64_t i, at, done = 0
+        cdef double value
+        cdef double *entries = &self.entries[0]
+        cdef int32_t *below = &self.below[0]
+        if k == self.traced:
+            self.trace(k)
+        for i in range(self.reach_starts[k], self.reach_starts[k + 1]):
+            j = self.reach[i]
             value, x[j] = x[j] / self.diagonal[j], 0
             for at in range(self.starts[j], self.ends[j]):
                 x[below[at]] -= entries[at] * value

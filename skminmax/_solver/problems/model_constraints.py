@@ -81,9 +81,20 @@ class ModelConstraints:
         equalities = equal[keys // 2] & (squared_norms(cuts.slopes) > 0)
         return Halfspaces(cuts.slopes, cuts.offsets, equalities, cuts.keys, 1.0 - keys % 2 * 2)
 
+    def coordinate_bounds(self) -> Array:
+        """The lower and the upper bounds as coordinates, if each entry has one of its own."""
+        coordinates, units = self._coordinates, self._coordinates.basis.diagonal()
+        sides = np.array([self._constraints.lower, self._constraints.upper])[:, : len(units)]
+        with np.errstate(over="ignore"):
+            return sides * coordinates.target_unit[self._target] / coordinates.frame.unit / units
+
     def is_bound(self, keys: Array) -> Array:
         """Which of these keys of cuts are those of bounds."""
         return keys >= FIRST_KEY + 2 * len(self._constraints.row_lower)
+
+    def cuts_of(self, keys: Array) -> Cuts:
+        """The cuts with these sorted keys."""
+        return self._cuts(keys - FIRST_KEY)[0]
 
     def bound_cuts(self, entries: Array, is_lower: Array) -> Cuts:
         """The cuts of one finite bound on each of these sorted entries of the model."""

@@ -89,6 +89,12 @@ class LargestResidual(Tied):
         is_perfect = first.value <= first.rounding and self._constraints is None
         return first, floor if is_perfect else floor.join(cuts)
 
+    def even_cuts(self, count: int) -> Cuts:
+        even = self._cuts(self.rows.sample(2 * count), self.first_incumbent.x)
+        if len(even) < self.rows.n_rows:
+            even = even.select(np.arange(len(even)) % 2 == 0)
+        return even.join(Cuts(even.keys ^ 1, -even.slopes, -even.offsets, even.groups))
+
     def separate(
         self, x: Array, count: int, held: Array = NO_KEYS, support: Support | None = None
     ) -> tuple[Incumbent, Cuts]:

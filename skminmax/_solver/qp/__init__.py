@@ -6,6 +6,7 @@
   and `capped_descent`.
 - For every programme: `interior`, with its parts `saddle`, `barrier`, `kkt`, `normal`, `cholesky`
   and `polish`. Where that fails: `highs` and `rays`.
+- To make a programme smaller: `equal_rows` and `null_space`.
 - For games on the simplex: `halpern`.
 - For rows that are known by their Gram matrix (`gram_rows`): `pair_descent` and `face`.
 """
@@ -14,6 +15,7 @@ from .cholesky import Cholesky
 from .dispatch import solve_program
 from .highs import solve_by_highs
 from .interior import interior_work, solve_by_interior
+from .null_space import random_null_vector
 from .program import Interrupt, Outcome, Program, Solution
 
 __all__ = [
@@ -23,6 +25,7 @@ __all__ = [
     "Program",
     "Solution",
     "interior_work",
+    "random_null_vector",
     "solve_by_highs",
     "solve_by_interior",
     "solve_program",

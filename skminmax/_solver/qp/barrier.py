@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..data.arrays import EPSILON, Array, squared_norms
+from ..native.barrier import FiniteBounds
 from .saddle import Saddle
 
 WARMTH = 0.3  # how far inside its bounds a warm start lies, relative to its error
@@ -25,7 +27,7 @@ class Iterate:
     distances: Array
     multipliers: Array
 
-    @property
+    @cached_property
     def gap(self) -> float:
         return float(np.einsum("i,i", self.distances, self.multipliers))
 
@@ -51,30 +53,32 @@ class Barrier:
         self.bounded = has_lower | has_upper
         self.singular = ~self.bounded & (saddle.curvature == 0)
         self._owners, is_upper = np.nonzero(np.column_stack([has_lower, has_upper]))
-        self._owners = np.ascontiguousarray(self._owners)
+        self._owners = np.ascontiguousarray(self._owners, np.int64)
         self._signs = 1.0 - 2.0 * is_upper
         self._bounds = np.where(is_upper, saddle.upper[self._owners], saddle.lower[self._owners])
         self._split = int(np.searchsorted(self._owners, saddle.n))
+        self._loops = FiniteBounds(self._owners, self._signs, len(self.bounded), self._split)
 
     def diagonal(self, iterate: Iterate) -> Array:
         """What the bounds add to the diagonal of the KKT system."""
-        return self._sums(iterate.multipliers / iterate.distances)
+        return self._loops.quotient_sums(iterate.multipliers, iterate.distances, False)
 
     def right_side(self, iterate: Iterate, gradient: Array, targets: Array) -> Array:
         """That of Newton's step towards ``distances * multipliers = targets``."""
-        return self._sums(self._signs * targets / iterate.distances) - gradient
+        return self._loops.quotient_sums(targets, iterate.distances, True) - gradient
 
     def completed(
         self, iterate: Iterate, change: Array, targets: Array
     ) -> tuple[Iterate, float, float]:
         """The step that goes with this `change` of the variables, and how far each half can go."""
-        distances = self._signs * change[self._owners]
-        relative = distances / iterate.distances
-        multipliers = targets / iterate.distances - iterate.multipliers * (1 + relative)
-        other, k = multipliers / iterate.multipliers, self._split
-        primal = min(relative[:k].min(initial=-EPSILON), other[k:].min(initial=-EPSILON))
-        dual = min(relative[k:].min(initial=-EPSILON), other[:k].min(initial=-EPSILON))
-        return Iterate(change, distances, multipliers), -1 / primal, -1 / dual
+        parts = iterate.distances, iterate.multipliers, change, targets
+        distances, multipliers, primal, dual = self._loops.completed(*parts)
+        return Iterate(change, distances, multipliers), primal, dual
+
+    def products(self, iterate: Iterate, change: Iterate, primal: float, dual: float) -> Array:
+        """Each distance times its multiplier, in what `moved` would return."""
+        parts = iterate.distances, iterate.multipliers, change.distances, change.multipliers
+        return self._loops.products(*parts, primal, dual)
 
     def moved(self, iterate: Iterate, change: Iterate, primal: float, dual: float) -> Iterate:
         """The iterate after these shares of the change's two halves."""

@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from ..data.arrays import Array
 from ..data.memory import fits_in_memory
 from . import capped_descent, coordinate_descent, gram, highs, pivoting
+from .equal_rows import Merged
 from .interior import interior_work, least_interior_work, solve_by_interior
 from .least_distance import LeastDistance
 from .program import Interrupt, Outcome, Program, Solution
@@ -45,6 +46,19 @@ def solve_program(
 
     Unless it is known that it `is_solvable`, a failure starts a search for a ray that explains it.
     """
+    if (merged := Merged.of(program)) is None:
+        return _solve(program, weights, interrupted, accuracy, is_solvable)
+    parts = merged.weights(weights), interrupted, accuracy, is_solvable
+    return merged.solution(_solve(merged.program, *parts))
+
+
+def _solve(
+    program: Program,
+    weights: Array | None,
+    interrupted: Interrupt,
+    accuracy: float,
+    is_solvable: bool,
+) -> Solution:
     if accuracy > 0 and capped_descent.supports(program):
         meter = Meter(DESCENT_SWEEPS * product_work(program.slopes), lambda: interior_work(program))
         parts = program, weights, interrupted, accuracy, meter
@@ -110,7 +124,8 @@ def _solve_strictly_convex(
         meter = Meter()
         has_diverged = (program.groups < 0) & (solution.outcome is not Outcome.SOLVED)
         weights = without_lightest(np.where(has_diverged, 0.0, solution.weights))
-        solution = _on_dual(program, weights, interrupted, 0.0, meter, only_pivots=True)
+        vertex = _on_dual(program, weights, interrupted, 0.0, meter, only_pivots=True)
+        solution = vertex if vertex.exact or solution.outcome is not Outcome.SOLVED else solution
         spent += meter.spent
     return replace(solution, work=spent)
 

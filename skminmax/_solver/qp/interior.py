@@ -163,7 +163,7 @@ class Path:
             in_x = np.arange(len(v)) < n
             primal = self._system.solve(np.where(in_x, 0.0, -gradient))
             dual = self._system.solve(np.where(in_x, -gradient, 0.0))
-            move = np.where(in_x, primal, dual) if self._is_linear else primal + dual
+            move = np.where(in_x, primal, dual)
             v = v + move if np.isfinite(move).all() else v
         return barrier.cold_start(v, ratio)
 
@@ -193,7 +193,9 @@ class Path:
             error = max(relative_gap, infeasibility)
             rough = rough and is_accurate and error > ROUGH_ERROR
             yield iterate, error
-            if relative_gap < LAST_ERROR and error < LATE_ERROR:
+            # Inaccurate steps go on closing the gap, but they add to the infeasibility.
+            is_spoilt = not is_accurate and relative_gap < min(infeasibility, LATE_ERROR)
+            if is_spoilt or (relative_gap < LAST_ERROR and error < LATE_ERROR):
                 return
             progress = np.array([gap, max(infeasibility, EPSILON)])
             if (progress < marks / 2).any():
@@ -207,7 +209,7 @@ class Path:
         count = max(len(iterate.distances), 1)
         mean = iterate.gap / count
         affine = self._direction(iterate, gradient, np.zeros(len(iterate.distances)))
-        shrink = min(self._moved(iterate, affine).gap / (mean * count or 1.0), 1.0)
+        shrink = min(self._products(iterate, affine).sum() / (mean * count or 1.0), 1.0)
         centre = shrink**3 * mean
         targets = centre - affine.change.distances * affine.change.multipliers
         direction = self._direction(iterate, gradient, targets)
@@ -217,8 +219,7 @@ class Path:
                 break
             # Aim further, and move the products that would stray there back towards the centre.
             bolder = replace(direction, primal=direction.primal + 0.3, dual=direction.dual + 0.3)
-            trial = self._moved(iterate, bolder)
-            products = trial.distances * trial.multipliers
+            products = self._products(iterate, bolder)
             shift = np.maximum(np.clip(products, centre / 10, 10 * centre) - products, -10 * centre)
             other = self._direction(iterate, gradient, targets + shift)
             if not min(other.primal, 1.0) + min(other.dual, 1.0) > length + 0.02:
@@ -246,6 +247,10 @@ class Path:
         if not self._is_linear:  # curvature couples the two halves
             primal = dual = min(primal, dual)
         return Direction(move, primal, dual)
+
+    def _products(self, iterate: Iterate, direction: Direction) -> Array:
+        primal, dual = min(direction.primal, 1.0), min(direction.dual, 1.0)
+        return self._barrier.products(iterate, direction.change, primal, dual)
 
     def _moved(self, iterate: Iterate, direction: Direction) -> Iterate:
         primal, dual = min(direction.primal, 1.0), min(direction.dual, 1.0)

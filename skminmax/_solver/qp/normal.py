@@ -18,6 +18,9 @@ from .program import Interrupt
 from .work import CALL, SCATTERED, STREAMED, WORK_PER_POLL
 
 MOST_COUNTED = 10**8  # entries of a factor. Counting more would keep Ctrl-C waiting.
+# A sparse normal matrix is stored whole up to this order, if it has at most so many places for each
+# entry of the rows. It is then formed in one sweep, which is several times faster.
+LARGEST_STORED, PLACES_PER_ENTRY = 2560, 32
 HUB = 10  # a row or column with this many times the mean number of entries ties all together
 
 
@@ -140,7 +143,8 @@ class SparseNormal(Normal):
         lengths = np.diff(rows.indptr)
         self.work = float(works.min() + forming_work(lengths))
         self.solve_work = 2 * SCATTERED * float(self._counts.sum()) + STREAMED * self._tail**2
-        self.entries = 1.5 * float(self._counts.sum()) + 2 * self._tail**2
+        self._is_stored = n <= LARGEST_STORED and n * n / 2 <= PLACES_PER_ENTRY * rows.nnz
+        self.entries = 2 * (float(self._counts.sum()) + self._tail**2) + self._is_stored * n * n / 2
         self._reserved = False
 
     @classmethod
@@ -161,10 +165,14 @@ class SparseNormal(Normal):
     ) -> bool:
         elimination = self._elimination
         if not self._reserved:
-            elimination.reserve(self._counts)
+            elimination.reserve(self._counts, self._is_stored)
             self._reserved = True
         elimination.restart()
-        self._factor = None
+        self._factor, row = None, 0
+        while row < len(weights):
+            row = elimination.form(row, WORK_PER_POLL / SCATTERED, weights)
+            if interrupted():
+                return False
         tail = np.zeros((self._tail, self._tail), order="F")
         shift, row = shift[self._order], 0
         while row < len(shift):

@@ -15,6 +15,7 @@ from .work import STREAMED, WORK_PER_POLL, Meter
 
 SMALL_COPY = 2**22  # entries of a dense copy of sparse rows, which is never too large
 MOST_PADDING = 8  # entries of a larger copy, for each one that is stored
+MOST_PIVOTS = 200  # for each row and column. Only rounding, which can cause cycles, takes more.
 BATCH = 64  # pivots between two looks at the meter
 
 
@@ -56,7 +57,7 @@ def solve_by_pivots(
             return Solution(point, weights, False, None, Outcome.STOPPED, "pivots")
         method.load(order[first : first + batch])
         meter.add(STREAMED * method.take_count())
-    while True:
+    for _ in range(1 + MOST_PIVOTS * (m + width) // batch):
         ended = method.run(batch)
         meter.add(STREAMED * method.take_count())
         if ended or interrupted() or meter.is_exhausted:

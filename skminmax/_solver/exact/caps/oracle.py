@@ -11,12 +11,11 @@ Given `r`, one stage with momentum and balls of that fixed radius comes first.
 import math
 from collections.abc import Iterator
 
-import numpy as np
-
 from ...budget import Budget
 from ...data.arrays import Array
 from ...data.band import Band
 from ...data.polling import polling
+from ...data.sparsity import LONG_ROW
 from ...framework import Answer, Call, Oracle, Stage
 from ...protocols import Capped
 from ...settings import State
@@ -39,7 +38,9 @@ THINNING, FEWEST_SAMPLED = 16, 2048  # rows for each one in a sample, and its le
 PIVOTED_TERMS = 8192  # pivots solve a ball of so many points sooner than smoothing narrows it
 TIED_ENTRIES = 2**19  # up to so many, a band of ties is solved exactly all the same
 LARGEST_HESSIAN = {False: 2048, True: 1024}  # unknowns, for dense and for sparse rows
-LONG_ROW, SPARSE_SHARE = 32, 0.25  # entries; a Hessian costs their square for each sparse row
+SPARSE_SHARE = 0.25  # of a row's entries; a Hessian costs their square for each sparse row
+# On sparse rows with more terms than this for each unknown, smoothing saves more than it costs.
+TERMS_PER_FREE, TERMS_PER_PENALISED = 64, 200
 POLISHING_CALLS = 6
 CALLS_WITH_MOMENTUM = 48  # over the growth: the most that the paper's potential could pay for
 
@@ -64,7 +65,7 @@ class BandOracle(Oracle):
         d = search.n_free
         affordable = min(TERMS_PER_PASS * problem.rows.n_rows / d, MOST_TERMS)
         self._few = max(FEWEST_TERMS, TERMS_PER_UNKNOWN * d, affordable)
-        self._is_wide = _is_wide(problem, d)
+        self._is_wide = _is_wide(search)
         if r is not None and not self._is_wide and not self._bounds.is_zero:
             reach, growth = self._first_width, r ** (2 / 3)
             self._smoothing = Smoothing(search, search.start, r * reach)
@@ -170,11 +171,24 @@ class BandOracle(Oracle):
         return FIRST_WIDTH[self._problem.terms.threshold] * self._search.spread
 
     @property
+    def _takes_all_terms(self) -> bool:
+        """Whether one solve on all the terms costs less than the search for a band."""
+        search, d = self._search, self._search.n_free
+        count, is_linear = search.n_terms / search.copies, not search.problem.curvature.any()
+        if search.copies > 1 and count * d <= TIED_ENTRIES:
+            return True
+        if search.row_length is None or search.terms.threshold and not is_linear:
+            return False
+        if is_linear:
+            return self._is_wide or count <= TERMS_PER_FREE * d
+        return search.row_length < LONG_ROW and count <= TERMS_PER_PENALISED * d
+
+    @property
     def _is_tied(self) -> bool:
         return self._stagnant_calls >= 2
 
     def _is_affordable(self, smoothing: Smoothing) -> bool:
-        return smoothing.found.size * self._search.n_free <= TIED_ENTRIES
+        return smoothing.found.size * self._search.n_free <= TIED_ENTRIES * self._search.copies
 
     def _first_programs(self) -> Programs | None:
         """The exact phase, if the band is small by now or smoothing cannot serve."""
@@ -188,7 +202,9 @@ class BandOracle(Oracle):
                 # Without a threshold, squares are never below their kink.
                 no_band = Band(search.start, 0.0)
                 return None if search.terms.threshold else Programs(search, no_band, 1.0)
-            if self._is_wide or (is_ball and search.n_terms <= PIVOTED_TERMS):
+            if self._takes_all_terms:
+                width = math.inf
+            elif self._is_wide or (is_ball and search.n_terms <= PIVOTED_TERMS * search.copies):
                 width = search.width_for(max(2 * FEWEST_TERMS, search.n_terms / 8))
             elif search.n_terms <= self._few:
                 width = math.inf
@@ -221,10 +237,11 @@ class BandOracle(Oracle):
             self._search.settle()
 
 
-def _is_wide(problem: Capped, d: int) -> bool:
+def _is_wide(search: Search) -> bool:
     """Whether to do without Newton's method, since its Hessian would cost more than it saves."""
-    sample = problem.sample
-    if problem.terms.curved or not sample.sparse or isinstance(problem.terms.basis, np.ndarray):
+    problem, length, d = search.problem, search.row_length, search.n_free
+    if problem.terms.curved or length is None:
         return d > LARGEST_HESSIAN[False] and not problem.terms.curved
-    is_text = LONG_ROW <= sample.matrix().nnz / len(sample) <= SPARSE_SHARE * d
-    return d > LARGEST_HESSIAN[True] or (is_text and problem.rows.in_memory() is not None)
+    is_text = LONG_ROW <= length <= SPARSE_SHARE * d and problem.rows.in_memory() is not None
+    # Descent is quicker on text, but it needs a penalty.
+    return d > LARGEST_HESSIAN[True] or (is_text and bool(problem.curvature.any()))

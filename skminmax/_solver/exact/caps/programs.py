@@ -114,7 +114,8 @@ class Programs:
     @property
     def is_large(self) -> bool:
         """Whether an exact solve may cost far more than one to `eps`, which needs no factor."""
-        return self._room == math.inf and min(len(self.members), self._search.n_free) > SMALL_FACTOR
+        is_small = min(len(self.members), self._search.n_free) <= SMALL_FACTOR
+        return self._room == math.inf and not (is_small or self._is_linear)
 
     @property
     def _holds_all(self) -> bool:

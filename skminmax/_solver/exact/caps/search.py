@@ -3,8 +3,10 @@
 import copy
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from ...bounds import Incumbent
 from ...budget import Budget
@@ -20,6 +22,8 @@ SPREAD_TERMS = 16  # the fewest of a sample's highest terms that tell their spre
 FINEST_SPREAD = 1e-2  # of the terms' size. Terms that tie at the start move that far soon.
 FARTHEST_START = 1e30  # in the problem's coordinates, within which no term overflows
 PIVOT_ROUNDING = 1e-8  # of the longest column, beside the shortest, that pivots can bear
+DISTINCT_SHARE = 0.95  # of a sample's terms, below which all terms are counted
+MOST_SORTED, MOST_COPIES = 2**20, 16.0  # these limit the memory, since a solve gets every copy
 WORSE_START = 0.5  # by so much, a sample may favour the cold start over a good warm one
 
 
@@ -39,6 +43,8 @@ class Search:
     scaling : array
         The mean square of each entry of a term's gradient. So ``sqrt(scaling @ step**2)`` is about
         how far a step moves a term. Steps are damped in this norm, whatever the columns' units.
+    row_length : float or None
+        The mean number of entries in a term's gradient, if those are sparse.
     """
 
     def __init__(self, problem: Capped, budget: Budget, state: State | None) -> None:
@@ -52,6 +58,7 @@ class Search:
         self.start, self._values, value = self._on_sample(problem.start, caps)
         self.spread, self.capacity = self._spread(caps), float(caps.sum())
         slopes = scale_rows(terms.slopes(self.start, part), np.sqrt(caps / self.capacity))
+        self.row_length = slopes.nnz / len(part) if sp.issparse(slopes) else None
         squares = column_squares(slopes)
         if isinstance(terms.basis, np.ndarray):  # whitened already
             squares[:] = squares.mean() or 1.0
@@ -80,6 +87,19 @@ class Search:
             return False
         lengths = (np.sqrt(scaling) / np.sqrt(curvature))[scaling > 0]
         return not len(lengths) or EPSILON * lengths.max() < PIVOT_ROUNDING * lengths.min()
+
+    @cached_property
+    def copies(self) -> float:
+        """How many terms there are for each distinct one. A solve merges those that are equal."""
+        x = np.random.default_rng(0).random(len(self.start))
+        block, sample = self.rows.in_memory(), self.problem.sample
+        if block is None or len(block) > MOST_SORTED:
+            return 1.0
+        values = finite_values(self.terms, x, sample)
+        if _count_distinct(values) > DISTINCT_SHARE * len(values):
+            return 1.0
+        values = finite_values(self.terms, x, self.rows.read(block))
+        return min(len(values) / _count_distinct(values), MOST_COPIES)
 
     def thinned(self, count: int) -> "Search":
         """The same search on a sample of about so many rows, which proves nothing."""
@@ -182,3 +202,7 @@ class Search:
         if above.any():
             spread = quantile_of(values[above], caps[above], caps[above].sum() / 2).level
         return max(spread, least) or 1.0
+
+
+def _count_distinct(values: Array) -> int:
+    return 1 + int(np.count_nonzero(np.diff(np.sort(values))))

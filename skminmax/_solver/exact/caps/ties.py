@@ -11,7 +11,7 @@ import numpy as np
 from ...bounds import Incumbent
 from ...cuts import Cuts
 from ...data import Block
-from ...data.arrays import Array, to_dense
+from ...data.arrays import Array, Matrix, scale_rows, side_by_side, stack_rows
 from ...data.band import gather
 from ...data.basis import column_norms
 from ..tie_break import HEAVY, least_norm
@@ -32,13 +32,14 @@ def break_ties(search: Search, programs: Programs) -> None:
     shares = programs.weights() / np.minimum(terms.caps(members), 1.0)
     is_capped = programs.weights() >= (1 - HEAVY) * terms.caps(members)
     cuts = _cuts(search, programs.x, members, is_capped)
-    tight = cuts.slopes[(shares > HEAVY) & ~is_capped]
+    tight = cuts.slopes[np.flatnonzero((shares > HEAVY) & ~is_capped)]
     width = len(programs.x)
-    cuts = cuts.join(Cuts.in_one_group(np.array([-1]), np.zeros((1, width)), np.zeros(1)))
+    cuts = cuts.join(Cuts.in_one_group(np.array([-1]), 0 * cuts.slopes[[0]], np.zeros(1)))
     if (halfspaces := problem.halfspaces) is not None and programs.multipliers is not None:
-        slopes = _padded(to_dense(halfspaces.slopes), width, 0.0)
-        cuts = cuts.join(Cuts.in_one_group(-2 - np.arange(len(slopes)), slopes, halfspaces.offsets))
-        tight = np.vstack([tight, slopes[(programs.multipliers > HEAVY) | halfspaces.equalities]])
+        slopes, offsets = _padded(halfspaces.slopes, width, 0.0), halfspaces.offsets
+        cuts = cuts.join(Cuts.in_one_group(-2 - np.arange(len(offsets)), slopes, offsets))
+        binding = np.flatnonzero((programs.multipliers > HEAVY) | halfspaces.equalities)
+        tight = stack_rows([tight, slopes[binding]])
 
     def separate(x: Array, count: int) -> tuple[Incumbent, Cuts]:
         found = gather(search.rows, terms, band, x, math.inf)
@@ -47,18 +48,26 @@ def break_ties(search: Search, programs: Programs) -> None:
         # The cuts of the earlier members are known. The strays have left the side they were on.
         return incumbent, _cuts(search, x, found.members, found.members.side["value"] < 0)
 
-    metric = _padded(problem.metric, width, 0.0)
-    norms = column_norms(metric)
-    faint = FAINT * norms[metric.any(axis=0)].min() * np.eye(width)[~metric.any(axis=0)]
-    least_norm(np.vstack([metric, faint]), tight, cuts, separate, search.bounds, search.budget)
+    metric = _whole_metric(problem.metric, width)
+    least_norm(metric, tight, cuts, separate, search.bounds, search.budget)
+
+
+def _whole_metric(metric: Array, width: int) -> Array:
+    """The metric of points that have the threshold too."""
+    if metric.ndim == 1:
+        return np.pad(metric, (0, width - len(metric)))
+    metric = _padded(metric, width, 0.0)
+    is_seen = metric.any(axis=0)
+    faint = FAINT * column_norms(metric)[is_seen].min() * np.eye(width)[~is_seen]
+    return np.vstack([metric, faint])
 
 
 def _cuts(search: Search, x: Array, members: Block, stay_above: Array) -> Cuts:
-    slopes = _padded(to_dense(search.terms.slopes(x, members)), len(x), -1.0)
+    slopes = _padded(search.terms.slopes(x, members), len(x), -1.0)
     offsets, signs = members.side["value"] - slopes @ x, np.where(stay_above, -1.0, 1.0)
-    return Cuts.in_one_group(search.terms.keys(members), slopes * signs[:, None], offsets * signs)
+    return Cuts.in_one_group(search.terms.keys(members), scale_rows(slopes, signs), offsets * signs)
 
 
-def _padded(matrix: Array, width: int, entry: float) -> Array:
-    """The matrix with a column for the threshold, if there is one."""
-    return np.hstack([matrix, np.full((len(matrix), width - matrix.shape[1]), entry)])
+def _padded(matrix: Matrix, width: int, entry: float) -> Matrix:
+    """A copy of the matrix, with a column for the threshold if there is one."""
+    return side_by_side([matrix, np.full((matrix.shape[0], width - matrix.shape[1]), entry)])

@@ -12,10 +12,13 @@ import numpy as np
 
 from ...budget import Report
 from ...data import Block, Rows
+from ...data.arrays import column_extents
 from ...data.leads import Leads
+from ...data.sparsity import LONG_ROW
+from ...qp.normal import LARGEST_STORED
 from ...settings import Progress, Settings
 
-SUPPORT_SHARE = 0.4  # of the unknowns
+SUPPORT_SHARE = 0.4  # of the unknowns that its rows involve
 SMALL_SUPPORT = 200  # rows, on which pivots cost less than Newton's passes whatever follows
 # Up to a large support, the working set goes on if its plane is wrong on few rows of a sample,
 # since its last rounds are then near.
@@ -42,6 +45,17 @@ class Handover:
             self.has_happened = time.monotonic() >= self._due or self._is_crowded(report)
         return self.has_happened
 
+    @property
+    def is_brief(self) -> bool:
+        """Whether the working set should soon get the problem back.
+
+        On short sparse rows the interior-point method finds a thin margin sooner than Newton's.
+        """
+        rows, sample = self._rows, self._sample
+        unknowns = (rows.n_features + 1) * self._leads.n_scores
+        is_short = sample.sparse and sample.matrix().nnz < LONG_ROW * len(sample)
+        return is_short and unknowns <= LARGEST_STORED and self._due == np.inf
+
     def _is_crowded(self, report: Report) -> bool:
         rows, leads = self._rows, self._leads
         unknowns = (rows.n_features + 1) * (leads.n_classes - 1)
@@ -50,7 +64,12 @@ class Handover:
             return False  # so few rows are separable, unless some are dependent
         if support >= LARGE_SUPPORT:
             return True
-        if support < max(SMALL_SUPPORT, SUPPORT_SHARE * unknowns) or report.incumbent is None:
+        if support < SMALL_SUPPORT or report.incumbent is None:
+            return False
+        if self._sample.sparse:  # so many rows see only some of the columns
+            seen = np.count_nonzero(column_extents(rows.sample(support).matrix()))
+            unknowns = (seen + 1) * (leads.n_classes - 1)
+        if support < SUPPORT_SHARE * unknowns:
             return False
         shortfalls = leads.shortfalls(leads.coordinates(report.incumbent.point), self._sample)
         return bool(np.mean(np.atleast_2d(shortfalls).max(axis=0) >= 1) > FEW_ERRORS)

@@ -60,13 +60,18 @@ def starts_on_a_sample(rows: Rows, leads: Leads) -> bool:
     return _sample_size(rows, leads) <= SUBSET_SHARE * rows.n_rows
 
 
-def find_verdict(rows: Rows, leads: Leads, x: Array | None, interrupted: Interrupt) -> Verdict:
-    """Search from `x`. Rows that overlap are a witness for all, so tall data starts on a sample."""
+def find_verdict(
+    rows: Rows, leads: Leads, x: Array | None, interrupted: Interrupt, is_brief: bool = False
+) -> Verdict:
+    """Search from `x`. Rows that overlap are a witness for all, so tall data starts on a sample.
+
+    A brief search finds a plain overlap, and gives up on classes that all but touch.
+    """
     x = np.zeros(len(leads.is_coef)) if x is None else x
     subset = rows.sample(_sample_size(rows, leads)) if starts_on_a_sample(rows, leads) else None
     while subset is not None and len(subset) <= SUBSET_SHARE * rows.n_rows:
         found = _search(MemoryRows(subset), leads, x, interrupted, SAMPLE_STEPS)
-        if found.witness or interrupted():
+        if found.witness or interrupted() or (is_brief and found.separates):
             return Verdict(found.x, witness=found.witness)
         if not found.separates:  # it barely overlaps, if at all, and more rows do so more clearly
             larger = len(subset) / SUBSET_SHARE
@@ -80,7 +85,7 @@ def find_verdict(rows: Rows, leads: Leads, x: Array | None, interrupted: Interru
         subset = Block.join([subset, worst.block.select(np.flatnonzero(is_new))])
         if not is_new.any():
             break
-    return _search(rows, leads, x, interrupted)
+    return _search(rows, leads, x, interrupted, SAMPLE_STEPS if is_brief else math.inf)
 
 
 def _sample_size(rows: Rows, leads: Leads) -> int:
