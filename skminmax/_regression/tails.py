@@ -11,12 +11,15 @@ from .._solver.constraints import Multipliers
 from .._solver.data import Rows, Side
 from .._solver.data.arrays import Array
 from .._solver.data.coordinates import Coordinates
+from .._solver.data.scaling import Scaling
 from .._solver.problems.scaled_tail import ScaledTail
 from .._solver.problems.tail_mean import with_unit_weights
 from .._solver.problems.tail_regression import TailRegression
 from .._solver.problems.whitened_tail import WhitenedTail
 from .choice import tail_prefers_scaling
 from .targets import Fit, Targets, Task
+
+LIGHT_ROW = 1e-6  # of the heaviest. Whitened coordinates bound its residual only loosely.
 
 
 class TailTargets(Targets):
@@ -34,22 +37,38 @@ class TailTargets(Targets):
         self._rows_read = rows.rows_read
 
     def fit(self, target: int, settings: Settings) -> Fit:
-        task, earlier = self._task, None
         self._weighted.rows.rows_read = self._rows_read
         if self._scaling is not None:
-            feasible = self._feasible_models(self._scaling, (target,))
-            parts = target, self._tail, task.alpha, task.constraints, feasible
-            scaled = ScaledTail(self._weighted, self._scaling, *parts)
-            earlier = solve(scaled, settings)
-            if (final := self._unless_whitened(earlier)) is not None:
-                return self._fit_of(scaled, final, final.bounds.dual)
-        whitening = self._whitening
+            problem, result = self._scaled(self._scaling, target, settings)
+            if (final := self._unless_whitened(result)) is not None:
+                return self._fit_of(problem, final, final.bounds.dual)
+            return self._whitened(target, settings, result)
+        fit = self._whitened(target, settings)
+        if not self._lacks_light_rows(fit.result):
+            return fit
+        problem, result = self._scaled(self._scale(), target, settings)
+        if not result.gap < fit.result.gap:
+            return fit
+        return self._fit_of(problem, fit.result.followed_by(result), result.bounds.dual)
+
+    def _scaled(
+        self, scaling: Scaling, target: int, settings: Settings
+    ) -> tuple[ScaledTail, Result]:
+        task, feasible = self._task, self._feasible_models(scaling, (target,))
+        parts = target, self._tail, task.alpha, task.constraints, feasible
+        problem = ScaledTail(self._weighted, scaling, *parts)
+        return problem, solve(problem, settings)
+
+    def _whitened(self, target: int, settings: Settings, earlier: Result | None = None) -> Fit:
+        task, whitening = self._task, self._whitening
         assert whitening is not None
         degree = 1 if task.has_loss("absolute_error") else 2
         targets = (target,) if degree == 1 else tuple(range(self._n_targets))
-        others = task.alpha, task.constraints, self._feasible_models(whitening, targets)
-        problem = WhitenedTail(self._weighted, whitening, targets, degree, self._tail, *others)
-        result = solve(problem, settings, earlier and earlier.state)
+        known = None if earlier is None else earlier.bounds.dual
+        own = targets, degree, self._tail
+        others = task.alpha, task.constraints, self._feasible_models(whitening, targets), known
+        problem = WhitenedTail(self._weighted, whitening, *own, *others)
+        result = solve(problem, settings, None if earlier is None else earlier.state)
         result = result if earlier is None else earlier.followed_by(result)
         dual, wider = result.bounds.dual, whitening.extended or whitening
         if not whitening.complete:  # the time ran out before the features could be used
@@ -58,6 +77,14 @@ class TailTargets(Targets):
             advice = problem.diagnose(result.bounds)
             result, dual = _unproven(result, Status.ILL_CONDITIONED, advice), None
         return self._fit_of(problem, result, dual)
+
+    def _lacks_light_rows(self, result: Result) -> bool:
+        """Whether a whitened fit has fallen short where the weights are the likely cause."""
+        is_short = result.status in (Status.ROUNDING, Status.ILL_CONDITIONED, Status.STALLED)
+        is_short &= result.gap > result.bounds.eps and self._weighted.lightest < LIGHT_ROW
+        is_plain = self._whitening is not None and self._whitening.extended is None
+        may_scale = self._task.has_loss("absolute_error") and self._rows.in_memory() is not None
+        return is_short and is_plain and may_scale
 
     def _prefers_scaling(self) -> bool:
         task = self._task

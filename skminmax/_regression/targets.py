@@ -11,7 +11,7 @@ from .._solver.constraints import Conflict, Constraints, Multipliers
 from .._solver.data import Rows
 from .._solver.data.arrays import Array, column_extents, scaled_columns, unit_for
 from .._solver.data.coordinates import Coordinates
-from .._solver.data.scaling import scale_columns
+from .._solver.data.scaling import Scaling, scale_columns
 from .._solver.data.whitening import Whitening, wall_clock_end, whiten
 from .._solver.exact.feasibility import nearest_feasible
 from .._solver.problems.chebyshev import Chebyshev
@@ -64,8 +64,7 @@ class Targets:
         self._is_root = task.has_loss("squared_error") and n_targets == 1 and not task.alpha
         self._deadline, self._scaling = settings.deadline, None
         if not settings.stochastic and self._prefers_scaling():
-            kind = task.fit_intercept, task.alpha > 0, task.constraints is not None
-            self._scaling = scale_columns(rows, *kind, wall_clock_end(settings.deadline))
+            self._scaling = self._scale()
         self._whitening = self._whiten() if self._scaling is None else None
 
     def fit(self, target: int, settings: Settings) -> Fit:
@@ -100,6 +99,11 @@ class Targets:
         # Nearly dependent columns are the likely cause, and whitening is the cure.
         self._whitening = whitening = self._whitening or self._whiten()
         return None if whitening.complete else replace(result, status=Status.MAX_TIME, advice="")
+
+    def _scale(self) -> Scaling:
+        task = self._task
+        kind = task.fit_intercept, task.alpha > 0, task.constraints is not None
+        return scale_columns(self._rows, *kind, wall_clock_end(self._deadline))
 
     def _whiten(self) -> Whitening:
         task, degree = self._task, 1 if self._task.has_loss("absolute_error") else 2

@@ -275,11 +275,15 @@ class Bounds:
         # A solve is only sure to resolve the rounding of the data as a whole.
         blur = ROUNDING_SLACK * EPSILON * self.data_scale if stalled and not self._relative else 0.0
         have_met = self.at_rounding_level or abs(self.upper - self.lower) <= blur
+        # What the user's own evaluation loses, no search can win back.
+        left = abs(self.upper - self.lower)
+        is_blurred = stalled and left <= ROUNDING_SLACK * self._output_rounding
+        have_met |= is_blurred and left <= self.eps * self.answer
         if have_met and self.gap <= max(COARSEST_GAP, self.eps):
             return Status.ROUNDING
         if self._approximate and self._is_negligible:
             return Status.NEGLIGIBLE
-        if have_met and (stalled or self._approximate):
+        if have_met and (stalled or self._approximate) or (is_blurred and self.gap > COARSEST_GAP):
             return Status.ILL_CONDITIONED
         if stalled:
             return Status.ABSOLUTE if self.gap <= self.eps else Status.STALLED
@@ -288,9 +292,12 @@ class Bounds:
     @property
     def _width(self) -> float:
         # Bounds that have crossed are off by at least that much.
+        return abs(self.upper - self.lower) + self.rounding + self._output_rounding
+
+    @property
+    def _output_rounding(self) -> float:
         proofs = self.incumbent, self.dual
-        output = sum(proof.output_rounding for proof in proofs if proof is not None)
-        return abs(self.upper - self.lower) + self.rounding + output
+        return sum(proof.output_rounding for proof in proofs if proof is not None)
 
     @property
     def _zero_scale(self) -> float:

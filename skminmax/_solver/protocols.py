@@ -286,6 +286,8 @@ class Capped(Problem):
         """The weights of a bound by row. They may be on most rows, so no pass before sends them."""
         if dual is None:
             return Certificate.empty()
+        if "weights" not in dual.details:
+            return dual.certificate
         return self.certificate_of(*list_weights(self.rows, self.terms, dual.details["weights"]))
 
     def certificate_of(self, keys: Array, weights: Array) -> Certificate:

@@ -19,7 +19,7 @@ from ..capped import absolute_tail, tail_programme
 from ..polyhedra import conic_minimum
 from .test_tail_constraints import proven_objective
 
-ONCE_FAILED = []
+ONCE_FAILED = [157, 186]
 
 
 def splines(rng, n):
@@ -63,7 +63,7 @@ def least_squared_norm(X, y, caps, level, fit_intercept):
     costs, A, b = tail_programme(X, y, caps, fit_intercept=fit_intercept)
     rows = LinearConstraint(sp.vstack([A, costs[None]], format="csr"), ub=np.append(b, level))
     free, squares = np.full(len(costs), np.inf), 2.0 * (np.arange(len(costs)) < X.shape[1])
-    return conic_minimum(sp.diags_array(squares), 0 * costs, Bounds(-free, free), rows)
+    return conic_minimum(sp.diags_array(squares), 0 * costs, Bounds(-free, free), [rows])
 
 
 def check(seed):

@@ -6,7 +6,7 @@ above its cap, and that their sizes sum to at most 1.
 
 import numpy as np
 
-from ..bounds import Bounds, Certificate, DualBound, Incumbent
+from ..bounds import Bounds, DualBound, Incumbent
 from ..constraints import Constraints
 from ..cuts import Cuts
 from ..data.arrays import Array
@@ -61,9 +61,6 @@ class ScaledTail(TailRegression):
             details["multipliers"] = [self._held.multipliers(*own)]
         certificate = self.certificate_of(cuts.keys[:n_rows], weights[:n_rows])
         return DualBound(value / self._unit, rounding / self._unit, certificate, details=details)
-
-    def list_certificate(self, dual: DualBound | None) -> Certificate:
-        return Certificate.empty() if dual is None else dual.certificate
 
     def diagnose(self, bounds: Bounds) -> str:
         scaling = self._scaling

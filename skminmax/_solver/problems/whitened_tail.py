@@ -24,7 +24,10 @@ from .whitened import coordinates_of, least_near, least_on_ball
 
 
 class WhitenedTail(TailRegression):
-    """For columns that are few enough to whiten. With constraints, `whitening` needs `gains`."""
+    """For columns that are few enough to whiten. With constraints, `whitening` needs `gains`.
+
+    `known` is a bound that was proven in other coordinates.
+    """
 
     def __init__(
         self,
@@ -36,7 +39,9 @@ class WhitenedTail(TailRegression):
         alpha: float,
         constraints: Constraints | None,
         feasible: list[Array],
+        known: DualBound | None = None,
     ) -> None:
+        self._known = known
         self._whitening = whitening = _in_one_unit(whitening, targets)
         basis, gains = whitening.basis, whitening.gains
         # Along the null space, a solver would follow the rounding of the predictions without end.
@@ -50,6 +55,10 @@ class WhitenedTail(TailRegression):
         self._center = whitening.least_squares[:, targets].T.ravel()
         self._gains = np.tile(np.ones_like(lengths) if gains is None else gains, len(targets))
         self._start_at(self._center * self._gains**2 / (1 + self._curvature / degree), feasible)
+
+    @property
+    def first_dual(self) -> DualBound | None:
+        return self._known
 
     def certify(self, tangent: Tangent, incumbent: Incumbent | None) -> DualBound | None:
         incumbent, curvature = incumbent or self.first_incumbent, self._curvature

@@ -103,9 +103,19 @@ class BandOracle(Oracle):
             if self._programs is None or self._programs.is_large:
                 break
             self.is_exhausted = not self._programs.improve()
-        if self._programs is not None and bounds.at_rounding_level and not bounds.is_zero:
+        if bounds.is_zero:
+            self._shorten_perfect_fit()
+        elif self._programs is not None and bounds.at_rounding_level:
             break_ties(self._search, self._programs)
         self._settle()
+
+    def _shorten_perfect_fit(self) -> None:
+        """A problem starts at the perfect fit of least norm, if it finds one that is feasible."""
+        search, problem, x = self._search, self._problem, self._bounds.best.x
+        is_first = problem.halfspaces is None and self._bounds.best is problem.first_incumbent
+        is_small = search.row_length is not None or search.n_terms * search.n_free <= TIED_ENTRIES
+        if problem.metric is not None and is_small and not is_first:
+            break_ties(search, Programs(search, Band(x, math.inf), 1.0))
 
     def _step_in_ball(self, call: Call) -> Answer:
         """One damped step of Newton's method: the Hessian changes little within the ball."""

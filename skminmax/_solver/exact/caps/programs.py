@@ -14,7 +14,7 @@ import numpy as np
 from ...data.arrays import Array, Matrix, multiply, norm, stack_rows
 from ...data.band import Band, Gathered, gather, sum_terms
 from ...data.tail import quantile_of
-from ...qp import Outcome, Program, solve_program
+from ...qp import Outcome, Program, solve_by_highs, solve_program
 from .search import Search
 from .steps import term_hessian, with_unit_curvature
 
@@ -50,6 +50,7 @@ class Programs:
         self.x = band.anchor
         self._listed: tuple[Array, Array] | None = None  # keys and their weights
         self.multipliers: Array | None = None
+        self._needs_vertex = False
         self.has_retreated = False  # from a step that went too far for the band
         self._idle_calls, self._gap, self._length = 0, math.inf, math.inf
         self._accuracy = min(search.budget.eps, ROUGHEST) / 4
@@ -101,6 +102,8 @@ class Programs:
             return True
         # A long step loses digits, which a second solve from its end restores.
         is_final = is_exact and search.is_feasible(x) and bounds.at_rounding_level
+        # The interior-point method can end short of a vertex, whose weights cancel to rounding.
+        self._needs_vertex = self._idle_calls == 1 and not (is_exact or bounds.status())
         return not is_final and self._is_patient()
 
     def weights(self) -> Array:
@@ -192,7 +195,11 @@ class Programs:
         is_near = self._listed is not None or terms.threshold or not self.is_large
         hint = start if is_near and (is_curved or self.is_large) else None
         accuracy = self._accuracy * self.is_large
-        solution = solve_program(program, hint, search.budget.interrupted, accuracy)
+        if self._needs_vertex and not np.any(program.curvature):
+            self._needs_vertex = False
+            solution = solve_by_highs(program, search.budget.interrupted)
+        else:
+            solution = solve_program(program, hint, search.budget.interrupted, accuracy)
         self._needs_pivots |= solution.outcome is Outcome.STOPPED and not self.is_large
         step = solution.point if basis is None else basis @ solution.point
         is_finite = np.isfinite(step).all() and np.isfinite(solution.weights).all()

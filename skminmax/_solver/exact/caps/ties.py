@@ -5,6 +5,7 @@ is between its bounds, not below if the weight is at its cap, and not above if t
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -24,7 +25,10 @@ FAINT = 1e-6
 
 
 def break_ties(search: Search, programs: Programs) -> None:
-    """Offer the minimiser of least norm, given optimal weights on the band."""
+    """Offer the minimiser of least norm, given optimal weights on the band.
+
+    A perfect fit needs none, but a band of all the terms.
+    """
     problem, terms = search.problem, search.terms
     if problem.metric is None or not problem.metric.any():
         return
@@ -32,19 +36,23 @@ def break_ties(search: Search, programs: Programs) -> None:
     shares = programs.weights() / np.minimum(terms.caps(members), 1.0)
     is_capped = programs.weights() >= (1 - HEAVY) * terms.caps(members)
     cuts = _cuts(search, programs.x, members, is_capped)
-    tight = cuts.slopes[np.flatnonzero((shares > HEAVY) & ~is_capped)]
+    is_tight = ((shares > HEAVY) & ~is_capped) | search.bounds.is_zero
+    tight = cuts.slopes[np.flatnonzero(is_tight)]
     width = len(programs.x)
     cuts = cuts.join(Cuts.in_one_group(np.array([-1]), 0 * cuts.slopes[[0]], np.zeros(1)))
-    if (halfspaces := problem.halfspaces) is not None and programs.multipliers is not None:
+    if (halfspaces := problem.halfspaces) is not None:
+        multipliers = 0.0 if programs.multipliers is None else programs.multipliers
         slopes, offsets = _padded(halfspaces.slopes, width, 0.0), halfspaces.offsets
         cuts = cuts.join(Cuts.in_one_group(-2 - np.arange(len(offsets)), slopes, offsets))
-        binding = np.flatnonzero((programs.multipliers > HEAVY) | halfspaces.equalities)
+        binding = np.flatnonzero((multipliers > HEAVY) | halfspaces.equalities)
         tight = stack_rows([tight, slopes[binding]])
 
     def separate(x: Array, count: int) -> tuple[Incumbent, Cuts]:
         found = gather(search.rows, terms, band, x, math.inf)
         assert found.members is not None
-        incumbent = problem.evaluate(x) if search.is_feasible(x) else search.bounds.best
+        incumbent = search.bounds.best
+        if search.is_feasible(x):  # it keeps its own threshold, which is as good as the quantile
+            incumbent = replace(problem.evaluate(x), x=x)
         # The cuts of the earlier members are known. The strays have left the side they were on.
         return incumbent, _cuts(search, x, found.members, found.members.side["value"] < 0)
 
