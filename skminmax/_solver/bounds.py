@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .data.arrays import Array
-from .tolerances import COARSEST_GAP, EPSILON, ROUNDING_SLACK, WITNESS_SLACK, ZERO_SHARE
+from .tolerances import COARSEST_GAP, EPSILON, MET_SHARE, ROUNDING_SLACK, WITNESS_SLACK, ZERO_SHARE
 
 
 class Status(Enum):
@@ -168,6 +168,7 @@ class Bounds:
         self._reference = self._noise = 0.0
         self.incumbent: Incumbent | None = None
         self.dual: DualBound | None = None
+        self._leader: Incumbent | None = None  # the best point, but for its output rounding
 
     def offer(self, found: Incumbent | DualBound | None, allowance: float = 0.0) -> bool:
         """Keep `found` if it proves as much as the best so far, less `allowance`, and say so."""
@@ -175,7 +176,9 @@ class Bounds:
             self.data_scale = max(self.data_scale, found.data_scale)
             self._reference = max(self._reference, found.reference)
             self._noise = max(self._noise, found.noise)
-            best = self.incumbent
+            best, leader = self.incumbent, self._leader
+            if leader is None or self._before_output(found) <= self._before_output(leader):
+                self._leader = found
             if best is None or self._worst_case(found) <= self._worst_case(best) + allowance:
                 self.incumbent = found
                 return True
@@ -275,10 +278,9 @@ class Bounds:
         # A solve is only sure to resolve the rounding of the data as a whole.
         blur = ROUNDING_SLACK * EPSILON * self.data_scale if stalled and not self._relative else 0.0
         have_met = self.at_rounding_level or abs(self.upper - self.lower) <= blur
-        # What the user's own evaluation loses, no search can win back.
-        left = abs(self.upper - self.lower)
-        is_blurred = stalled and left <= ROUNDING_SLACK * self._output_rounding
-        have_met |= is_blurred and left <= self.eps * self.answer
+        left, output = self._left_to_search
+        is_blurred = stalled and left <= ROUNDING_SLACK * output
+        have_met |= is_blurred and left <= max(self.eps, MET_SHARE) * self.answer
         if have_met and self.gap <= max(COARSEST_GAP, self.eps):
             return Status.ROUNDING
         if self._approximate and self._is_negligible:
@@ -298,6 +300,17 @@ class Bounds:
     def _output_rounding(self) -> float:
         proofs = self.incumbent, self.dual
         return sum(proof.output_rounding for proof in proofs if proof is not None)
+
+    @property
+    def _left_to_search(self) -> tuple[float, float]:
+        """From the point of best value to the dual bound, and what the user's evaluation loses.
+
+        No search wins that loss back. It may be why another point is the incumbent.
+        """
+        leader, dual = self._leader or self.best, self.dual
+        bound = self.upper if self.objective.maximizes else self.lower
+        output = leader.output_rounding + (0.0 if dual is None else dual.output_rounding)
+        return abs(leader.value - bound), output
 
     @property
     def _zero_scale(self) -> float:
@@ -327,7 +340,10 @@ class Bounds:
         return self.dual is not None and self.dual.residual <= slack and not self.is_positive
 
     def _worst_case(self, incumbent: Incumbent) -> float:
-        return self._sign * incumbent.value + incumbent.rounding + incumbent.output_rounding
+        return self._before_output(incumbent) + incumbent.output_rounding
+
+    def _before_output(self, incumbent: Incumbent) -> float:
+        return self._sign * incumbent.value + incumbent.rounding
 
     def _improves_dual(self, new: DualBound, allowance: float) -> bool:
         old = self.dual

@@ -5,6 +5,7 @@ from .data.arrays import EPSILON
 __all__ = [
     "COARSEST_GAP",
     "EPSILON",
+    "MET_SHARE",
     "ROUNDING_SLACK",
     "SQUARABLE",
     "SUM_ROUNDING",
@@ -30,6 +31,9 @@ ZERO_SHARE = 1e-6
 
 # A gap that float64 cannot close counts as converged only up to this.
 COARSEST_GAP = 1e-3
+
+# A search that came this near its bound has done its part, if the user's evaluation loses more.
+MET_SHARE = 1e-6
 
 # A point that is worse by more than this share of the answer does not tie with the best one.
 TIE_SHARE = 1e-7

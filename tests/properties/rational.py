@@ -53,3 +53,17 @@ def maximize(gains, A, b):
         table[i, j] = 1 / pivot
         outside[j], basic[i] = basic[i], outside[j]
     return table[m, n]
+
+
+def solve(A, b):
+    """The solution of a square system of fractions, or None if it is singular."""
+    table = np.c_[A, b]
+    for column in range(len(b)):
+        candidates = column + np.flatnonzero(table[column:, column])
+        if not len(candidates):
+            return None
+        pivot = table[candidates[0]] / table[candidates[0], column]
+        table[candidates[0]] = table[column]
+        table = table - np.outer(table[:, column], pivot)
+        table[column] = pivot
+    return table[:, -1]

@@ -12,7 +12,7 @@ from . import clouds
 from .honesty import fit_by_the_rule
 from .rational import EPSILON, fractions, integers, maximize, root
 
-ONCE_FAILED = [280, 3354, 3503]
+ONCE_FAILED = [280, 3354, 3503, 202498]
 
 
 def exact_leads(svm, X, y):

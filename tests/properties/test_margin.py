@@ -10,9 +10,10 @@ from skminmax import HardMarginSVM, NotSeparableError
 
 from . import clouds
 from .honesty import fit_by_the_rule
-from .rational import EPSILON, fractions, integers, maximize, root
+from .rational import EPSILON, fractions, integers, maximize, root, solve
 
 ONCE_FAILED = [2, 386, 1654, 1811, 1993, 2298, 9766, 9825, 10103, 206749]
+ONCE_FAILED += [200423, 203840, 207312, 202070, 207636]
 
 
 def difference_of_means(X, signs, weights, fit_intercept):
@@ -48,6 +49,20 @@ def nearby_distance(X, signs, weights, fit_intercept, resolution, roundings):
     return root(distance @ distance)
 
 
+def distance_of_affine_hulls(X, signs, weights, fit_intercept):
+    """The exact least distance under weights on the same rows, if those weights are positive."""
+    used = weights > 0
+    groups = np.c_[signs > 0, signs < 0][used] if fit_intercept else np.ones((used.sum(), 1), bool)
+    points, groups = fractions(X[used] * signs[used, None]), fractions(groups * 1.0)
+    g = groups.shape[1]
+    system = np.block([[points @ points.T, groups], [groups.T, fractions(np.zeros((g, g)))]])
+    found = solve(system, fractions(np.r_[np.zeros(len(points)), np.ones(g)]))
+    if found is None or found[:-g].min() < 0:
+        return np.inf
+    distance = found[:-g] @ points / g
+    return root(distance @ distance)
+
+
 def proven_margin(X, signs, held, fit_intercept, **parameters):
     """Fit, check all that the fit claims, and return bounds on the margin."""
     svm = HardMarginSVM(fit_intercept=fit_intercept, on_inseparable="raise", **parameters)
@@ -79,6 +94,8 @@ def proven_margin(X, signs, held, fit_intercept, **parameters):
     for roundings in (4, 32, 128, 512):
         if upper > svm.margin_ + width:
             upper = nearby_distance(X, signs, weights, fit_intercept, svm.margin_ / 1e5, roundings)
+    if upper > svm.margin_ + width:
+        upper = distance_of_affine_hulls(X, signs, weights, fit_intercept)
     assert svm.margin_ - width <= lower and upper <= svm.margin_ + width
     allowed = max(parameters.get("eps", 1e-6) * svm.margin_, 1e3 * EPSILON * norm(extents))
     in_predict = 4 * EPSILON * (np.abs(svm.coef_) @ np.abs(X).max(axis=0)).max() * svm.margin_

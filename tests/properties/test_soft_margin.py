@@ -19,7 +19,7 @@ from .clouds import sample_weights, split
 from .rational import EPSILON
 from .test_joint import classes, exact_leads, exact_row_sum, expanded, weights_against
 
-ONCE_FAILED = [455, 845, 21241]
+ONCE_FAILED = [455, 845, 21241, 201158, 201235, 200705]
 REFERENCE_TERMS = 100
 
 
@@ -87,7 +87,7 @@ def proven_objective(X, y, weights, held, kind=HardMarginSVM, **parameters):
 
     # A gap above eps has to be within what rounding does to the planes or to the weights.
     assert svm.converged_, f"The bounds are true, but their gap is {svm.gap_:.2g}."
-    unresolved = min((most - least + norm(rounding) ** 2) / found, 1e-3)
+    unresolved = min((most - least) / found + min(norm(rounding) / found**0.5, 1) ** 2, 1e-3)
     assert svm.gap_ <= max(parameters.get("eps", 1e-6), 1e-6, unresolved)
     return found * (1 - svm.gap_), found * (1 + svm.gap_)
 

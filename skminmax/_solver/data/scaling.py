@@ -170,7 +170,7 @@ def _least_squares(rows: Rows, layout: Layout, means: Array, target: int, coef: 
         return sums[:d] - sums[d] * means[:d], float(sums[d + 1])
 
     history: list[float] = []
-    restarted = 0
+    restarted, steepest = 0, 0.0
     try:
         while True:
             gradient, squares = product(coef, True)
@@ -180,7 +180,9 @@ def _least_squares(rows: Rows, layout: Layout, means: Array, target: int, coef: 
             history.append(squares)
             while squares > RESTART_GAIN * history[restarted]:
                 change, curvature = product(direction, False)
-                if not curvature > EPSILON**2 * length**2:
+                # A flat direction is rounding in the null space, which would lengthen the fit.
+                quotient = curvature / (norm(direction) ** 2 or 1.0)
+                if not quotient > EPSILON * (steepest := max(steepest, quotient)):
                     return
                 step, last = length**2 / curvature, length
                 coef += step * direction

@@ -22,6 +22,7 @@ REGULARIZATION = (1e-4, 1e-6, 1e-8, 1e-10, 1e-12, 1e-14)
 # The minimiser of the first few cuts of a linear programme lies far off, and takes many pivots to
 # find. So the first rounds take one short step each, unless pivots cost less than a pass.
 FIRST_REGULARIZATION, REGULARIZED_WIDTH = (20.0, 5.0, 1.2), 48
+MISS = 32 * EPSILON  # of the point's size, by which a solve may pass a constraint
 FIRST_ACCURACY = 0.1  # of a solve, while most of the support is still to be found
 
 
@@ -87,7 +88,13 @@ class WorkingSet(Generation[Cuts]):
             is_stationary = norm(step.weight * step.move) <= 2 * SUM_ROUNDING * steepness
             return is_stationary or self.work > self.most_work or self.budget.interrupted()
 
-        return proximal_point(self.solve_around, x, curvature, weight_at, is_last)
+        x = proximal_point(self.solve_around, x, curvature, weight_at, is_last)
+        plain = self.cuts.select(self.cuts.groups < 0)
+        if len(plain) and not np.any(curvature) and plain.values(x).max() > MISS * (1 + norm(x)):
+            # A weak regularisation magnifies a solve's rounding, which a short step takes back.
+            weights, x = self.weights, self.solve_around(x, steepness / domain.radius)
+            self.weights = weights
+        return x
 
     def solve_around(self, center: Array | None, curvature: Curvature) -> Array:
         """Minimise the cuts plus ``curvature @ (x - center)**2 / 2``."""

@@ -21,6 +21,7 @@ from ..tangents import Batch, MeanTangent, Scales, Tangents
 from ..tolerances import EPSILON, ROUNDING_SLACK, SUM_ROUNDING
 from .conditioning import explain_rounding
 from .extended_model import DAMPINGS, NOISE_PEAK
+from .model_constraints import MOST_EXCESS
 from .model_space import ModelSpace, Predictor, predictions
 from .sampled import Sampled
 
@@ -29,9 +30,6 @@ BlockLoss: TypeAlias = Callable[[Block, Array], Array]
 
 OVERFLOW = 1e290  # a pass reports a larger loss as this one
 FIRST_ROWS = 1024  # kept from the first pass, at least
-# Tolerances by which a model may miss a constraint, and still be an incumbent. A projection
-# onto rows that leave no room may use several.
-MOST_EXCESS = 8.0
 NEAR = 1e-8  # a loss that turns within this distance of a prediction is at its only minimum
 
 

@@ -22,6 +22,10 @@ FIRST_KEY = 2**62  # above the keys of all rows of data
 # Shares of a constraint's terms. Cuts leave a little room, or redundant equalities could conflict
 # by rounding. A solve uses that room, and loses a few bits besides.
 ROOM, TOLERANCE = EPSILON, 32 * EPSILON
+# Tolerances by which a model may miss a constraint, and still be an incumbent. A projection
+# onto rows that leave no room may use several.
+MOST_EXCESS = 8.0
+PROJECTIONS, DEPENDENT = 4, 1e-10  # onto the rows that are missed, and their least singular value
 
 
 class ModelConstraints:
@@ -47,10 +51,16 @@ class ModelConstraints:
         return int(np.isfinite(self._lower).sum() + np.isfinite(self._upper).sum())
 
     def within_bounds(self, model: Array, x: Array) -> Array:
-        """The model at `x`, exactly at each bound that it passes or meets to rounding."""
+        """The model at `x`, exactly at each bound that it passes or meets to rounding.
+
+        What it misses a row by is then at the rounding of that row's own terms, where it can be.
+        """
         lower, upper = self._constraints.lower, self._constraints.upper
         near = TOLERANCE * (np.abs(model) + self._spans[-len(model) :] * _size(x))
-        return np.where(model <= lower + near, lower, np.where(model >= upper - near, upper, model))
+        model = np.where(
+            model <= lower + near, lower, np.where(model >= upper - near, upper, model)
+        )
+        return model if sp.issparse(self._coordinates.basis) else self._onto_rows(model, x)
 
     def excess(self, model: Array, x: Array) -> tuple[Array, Array]:
         """By how many tolerances the model at `x` misses each constraint, and if it falls short."""
@@ -108,6 +118,34 @@ class ModelConstraints:
             order = np.argsort(keys)
             np.add.at(merged, keys[order] // 2, weights[order] * self._cuts(keys[order])[1])
         return Multipliers(merged[:m], merged[m:-1])
+
+    def _onto_rows(self, model: Array, x: Array) -> Array:
+        """Take back what a basis of nearly dependent columns made of the rounding of a solve."""
+        limits, held = self._constraints, np.zeros(len(self._lower), dtype=bool)
+        own = TOLERANCE * np.append(self._sizes @ np.abs(model), np.abs(model))
+        for _ in range(PROJECTIONS):
+            values = np.append(limits.matrix @ model, model)
+            misses = np.clip(values, self._lower, self._upper) - values
+            if (np.abs(misses) <= MOST_EXCESS * own).all() or not self._is_near(model, x):
+                break
+            held |= (values <= self._lower + own) | (values >= self._upper - own)
+            numbers = np.flatnonzero(held)
+            is_lower = (
+                values[numbers] - self._lower[numbers] < self._upper[numbers] - values[numbers]
+            )
+            cuts, factors = self._cuts(2 * numbers + is_lower)
+            # The least move in the coordinates changes the predictions least.
+            move = np.linalg.lstsq(cuts.slopes, factors * misses[numbers], DEPENDENT)[0]
+            trial = model + (self._coordinates.model(move, self._target) - self._origin)
+            at_bound = held[-len(model) :]
+            trial = np.clip(np.where(at_bound, model, trial), limits.lower, limits.upper)
+            if not self._is_near(trial, x):
+                break
+            model = trial
+        return model
+
+    def _is_near(self, model: Array, x: Array) -> bool:
+        return bool(self.excess(model, x)[0].max() <= MOST_EXCESS)
 
     def _cuts(self, keys: Array) -> tuple[Cuts, Array]:
         """The cuts with these sorted keys, and what each constraint was multiplied by."""

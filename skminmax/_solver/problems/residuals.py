@@ -19,7 +19,7 @@ from ..native.passes import absolute_residuals
 from ..protocols import Tied
 from ..tolerances import EPSILON, ROUNDING_SLACK, SUM_ROUNDING, ZERO_SHARE
 from .conditioning import explain_rounding
-from .model_constraints import FIRST_KEY, ModelConstraints
+from .model_constraints import FIRST_KEY, MOST_EXCESS, ModelConstraints
 
 SOLVE_EXCESS = 4.0  # tolerances by which an exact solve can miss a constraint
 FLOOR = -1  # the key of the cut "the loss is at least 0", which keeps every model bounded
@@ -143,7 +143,7 @@ class LargestResidual(Tied):
         if self._may_clip(excess):
             model = constraints.within_bounds(model, x)
             # The move to the bounds may use up as much of a row's tolerance as the solve did.
-            is_feasible = bool(constraints.excess(model, x)[0].max() <= 2 * SOLVE_EXCESS)
+            is_feasible = bool(constraints.excess(model, x)[0].max() <= MOST_EXCESS)
         incumbent, worst = self._attained(model, x, count)
         if excess.max() <= SOLVE_EXCESS:  # only rounding was clipped, which no solve could save
             moves = np.abs(worst.products((model - unclipped)[:-1])) * row_factors(worst)

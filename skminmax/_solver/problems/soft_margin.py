@@ -79,9 +79,10 @@ class SoftMargin(PenalizedHinges):
         found = self._incumbent(sums)
         excess = self.cost * sums.loss + found.rounding + found.output_rounding
         if sums.worst < NEARLY_HARD and excess > (4 * sums.worst + FREE_ROUNDING) * found.value:
-            shortfall = sums.worst + 4 * self.loss.rounding(sums.x)[2]
-            if shortfall < 1 / 2:
-                return self._incumbent(self.loss.at(sums.x / (1 - shortfall)))
+            clearance = 4 * self.loss.rounding(sums.x)[2]
+            if (shortfall := sums.worst + clearance) < 1 / 2:
+                found = self._incumbent(self.loss.at(sums.x / (1 - shortfall)))
+                return replace(found, resolution=4 * clearance * found.value)
         return found
 
     def dual_bound(self, loss: SquaredHinge, sums: Sums) -> DualBound | None:
