@@ -39,6 +39,21 @@ def test_column_names():
     check_dataframe_column_names_consistency("SoftMarginSVM", squared())
 
 
+@pytest.mark.parametrize("loss", ["hinge", "squared_hinge"])
+def test_a_dense_array_of_mostly_zeros_gives_the_fit_of_its_sparse_form(loss):
+    rng = np.random.default_rng(0)
+    levels = rng.integers(100, size=(1500, 2)) + [0, 100]
+    dense = np.eye(200)[levels].sum(axis=1)
+    labels, weights = (levels.sum(axis=1) + rng.integers(40, size=1500)) // 140, levels[:, 0] % 3
+    one, other = (
+        SoftMarginSVM(loss=loss, eps=1e-12).fit(rows, labels, sample_weight=weights)
+        for rows in (dense, sp.csr_array(dense))
+    )
+    assert_allclose(one.coef_, other.coef_, atol=1e-4)
+    assert weights[one.support_].all()
+    assert_allclose(one.dual_coef_ @ dense[one.support_], one.coef_, atol=1e-4)
+
+
 @pytest.mark.parametrize("container", [np.asarray, sp.csr_array])
 @pytest.mark.parametrize("fit_intercept", [True, False])
 def test_each_class_against_the_rest_agrees_with_clarabel(container, fit_intercept):

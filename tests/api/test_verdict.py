@@ -101,6 +101,21 @@ def test_newton_steps_find_most_of_a_large_support(
     assert np.isin(svm.support_, guessed).mean() > 0.9 and len(guessed) < 2 * len(svm.support_)
 
 
+@pytest.mark.parametrize("flipped", [0, 0.1])
+def test_a_brief_search_on_short_rows_leaves_the_verdict_to_the_working_set(
+    flipped, verdicts, monkeypatch
+):
+    monkeypatch.setattr("skminmax._solver.exact.newton.verdict.SAMPLE_STEPS", 1)
+    X, y = documents(400, 20, flipped=flipped)
+    svm = HardMarginSVM().fit(sp.csr_array(X), y)
+    assert not (verdicts[0][0].separates or verdicts[0][0].witness) and svm.converged_
+    if flipped:
+        assert witness_distance(svm.overlap_weights_.toarray()[0], X, 2 * y - 1) < 1e-13
+    else:
+        coef, _ = references.hard_margin(X, 2 * y - 1)
+        assert_allclose(svm.margin_, 1 / np.linalg.norm(coef), rtol=1e-6)
+
+
 def test_a_large_support_is_handed_over_however_many_the_columns(monkeypatch):
     monkeypatch.setattr("skminmax._solver.exact.newton.handover.LARGE_SUPPORT", 50)
     X, y = documents(600, 150)

@@ -56,6 +56,15 @@ def test_zero_is_at_rounding_level_and_tiny_beside_the_data(value, rounding, is_
     assert bounds.gap == (value + rounding) / (1.0 if is_zero else value)
 
 
+@pytest.mark.parametrize(
+    ("lower", "status"), [(1 - 1e-9, "ILL_CONDITIONED"), (0.1, "STALLED")], ids=["met", "apart"]
+)
+def test_float64_is_blamed_only_if_the_search_came_within_its_blur(lower, status):
+    bounds = bounds_of(point(1.0, output_rounding=0.01), dual(lower))
+    assert bounds.status() is None
+    assert bounds.status(stalled=True) is Status[status]
+
+
 def test_zero_may_be_the_rounding_of_the_entries():
     bounds = bounds_of(point(1e-4, 1e-4), objective=Objective(1e-3, data_rounding=2e-4))
     assert bounds.is_zero and bounds.gap <= 2e-6

@@ -4,7 +4,16 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from skminmax._solver.native import boxes, columns, descent, elimination, gram, kernels, pivots
+from skminmax._solver.native import (
+    barrier,
+    boxes,
+    columns,
+    descent,
+    elimination,
+    gram,
+    kernels,
+    pivots,
+)
 
 A = np.ones((3, 2))
 CSR = sp.csr_array(A)
@@ -37,7 +46,12 @@ def gaussian(terms=3):
     return kernels.Transform(1.0, 0.0, -1, ones(), ones(terms))
 
 
+def finite_bounds():
+    return barrier.FiniteBounds(np.arange(3), ones(), 3, 1)
+
+
 WITH_AN_INDEX = {
+    "bounds": lambda at: barrier.FiniteBounds(at, ones(1), 3, 0),
     "squares": lambda at: columns.sparse_column_squares(*PARTS, at, ones(2), 1.0, ones(1)),
     "dense sweep": lambda at: sweeper().dense_sweep(at, A),
     "sparse sweep": lambda at: sweeper().sparse_sweep(at, *PARTS),
@@ -48,6 +62,9 @@ WITH_AN_INDEX = {
     "copy": lambda at: kernels.copy_block(A, FIRST, FIRST, A.copy(), at, FIRST, 1),
 }
 WITH_A_LENGTH = {
+    "quotients": lambda n: finite_bounds().quotient_sums(ones(), ones(n), True),
+    "step": lambda n: finite_bounds().completed(ones(), ones(), ones(n), ones()),
+    "complementarity": lambda n: finite_bounds().products(ones(), ones(), ones(), ones(n), 1, 1),
     "squares": lambda n: columns.sparse_column_squares(*PARTS, None, ones(2), 1.0, ones(n)),
     "sweep": lambda n: sweeper().dense_sweep(FIRST, ones((n, 2))),
     "violations": lambda n: gram_set().violations(ones(n)),

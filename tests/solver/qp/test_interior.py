@@ -21,7 +21,9 @@ from skminmax._solver.qp import (
     solve_by_interior,
     solve_program,
 )
+from skminmax._solver.qp.equal_rows import Merged
 from skminmax._solver.qp.normal import SparseNormal
+from skminmax._solver.qp.null_space import random_null_vector
 
 from .programs import assert_optimal, never, planted_program
 
@@ -169,8 +171,10 @@ def test_an_interrupted_solve_says_so(solve):
     assert_allclose(program.group_sums(solution.weights), program.totals)
 
 
+@pytest.mark.parametrize("is_stored", [False, True])
 @pytest.mark.parametrize("kind", ["band", "random", "arrow"])
-def test_a_sparse_factor_solves_the_normal_equations(kind):
+def test_a_sparse_factor_solves_the_normal_equations(kind, is_stored, monkeypatch):
+    monkeypatch.setattr("skminmax._solver.qp.normal.PLACES_PER_ENTRY", np.inf if is_stored else 0)
     rng, n = np.random.default_rng(0), 700
     rows = {
         "band": sp.diags_array([1.0, -2, 3], offsets=[0, 3, 7], shape=(n, n)),
@@ -180,11 +184,36 @@ def test_a_sparse_factor_solves_the_normal_equations(kind):
     rows = sp.csr_array(rows)[:, rng.permutation(n)]
     weights, shift, right = rng.random(rows.shape[0]), 0.1 + rng.random(n), rng.random(n)
     normal = SparseNormal.ordered(rows, np.inf)
-    assert normal.entries < (2 if kind == "random" else 0.1) * n**2
+    assert normal.entries - is_stored * n**2 / 2 < (2 if kind == "random" else 0.1) * n**2
     for _ in range(2):
         assert normal.factor(weights, shift, 0.0, False, never)
         x = normal.solve(right)
         assert_allclose(rows.T @ (weights * (rows @ x)) + shift * x, right, atol=1e-11)
+
+
+@pytest.mark.parametrize("container", [np.asarray, sp.csr_array])
+def test_equal_rows_are_solved_as_one(container):
+    rng = np.random.default_rng(0)
+    slopes, offsets = rng.standard_normal((40, 6)), rng.standard_normal(40)
+    slopes[1] = slopes[0]  # these two differ in their offsets alone
+    copies, caps = rng.integers(40, size=900), rng.random(900)
+    rows = container(slopes[copies]), offsets[copies], np.full(900, -1), np.zeros(0)
+    program = Program(*rows, caps=caps)
+    assert Merged.of(program).program.slopes.shape == (40, 6)
+    solution = from_afar(program, never)
+    x, weights = solution.point, solution.weights
+    assert weights.min() >= 0 and (weights <= caps * (1 + 1e-15)).all()
+    upper = x @ x / 2 + caps @ np.maximum(slopes[copies] @ x + offsets[copies], 0)
+    lower = weights @ offsets[copies] - np.sum((weights @ slopes[copies]) ** 2) / 2
+    assert_allclose(lower, upper, rtol=1e-11)
+
+
+@pytest.mark.parametrize("container", [np.asarray, sp.csr_array])
+def test_a_random_null_vector_shows_which_variables_are_fixed(container):
+    rows = np.array([[1.0, 1, 0, 0, 0], [1, -1, 0, 0, 0], [2, 0, 0, 0, 0], [1, 0, 1, -1, 0]])
+    vector = random_null_vector(container(rows), never)
+    assert_allclose(rows @ vector, 0, atol=1e-13)
+    assert (np.abs(vector) < 1e-12).tolist() == [True, True, False, False, False]
 
 
 def test_a_factor_by_panels_can_be_interrupted(monkeypatch):
