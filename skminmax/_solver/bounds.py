@@ -279,7 +279,7 @@ class Bounds:
         blur = ROUNDING_SLACK * EPSILON * self.data_scale if stalled and not self._relative else 0.0
         have_met = self.at_rounding_level or abs(self.upper - self.lower) <= blur
         left, output = self._left_to_search
-        is_blurred = stalled and left <= ROUNDING_SLACK * output
+        is_blurred = stalled and left < ROUNDING_SLACK * output
         have_met |= is_blurred and left <= max(self.eps, MET_SHARE) * self.answer
         if have_met and self.gap <= max(COARSEST_GAP, self.eps):
             return Status.ROUNDING

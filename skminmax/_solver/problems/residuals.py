@@ -146,7 +146,8 @@ class LargestResidual(Tied):
             is_feasible = bool(constraints.excess(model, x)[0].max() <= MOST_EXCESS)
         incumbent, worst = self._attained(model, x, count)
         if excess.max() <= SOLVE_EXCESS:  # only rounding was clipped, which no solve could save
-            moves = np.abs(worst.products((model - unclipped)[:-1])) * row_factors(worst)
+            move = model - unclipped
+            moves = np.abs(worst.products(move[:-1]) + move[-1]) * row_factors(worst)
             incumbent = replace(incumbent, resolution=float(moves.max()))
         cuts = self._cuts(worst, x).join(constraints.tightest(excess, is_lower, count))
         return incumbent if is_feasible else None, cuts
