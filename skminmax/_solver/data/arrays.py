@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..native import passes
-from ..native.gram import row_products
+from ..native.gram import row_products, sparse_row_products
 from .polling import poll
 
 Array: TypeAlias = np.ndarray
@@ -94,10 +94,16 @@ def weighted_gram(matrix: Array, factors: Array) -> Array:
     return passes.moments(matrix, None, np.zeros(matrix.shape[1]), factors, others)
 
 
-def cross_products(A: Matrix, left: Array, B: Matrix, right: Array) -> Array:
-    """``A[left] @ B[right].T``, dense."""
-    if sp.issparse(A):
-        return (A[left] @ B[right].T).toarray(order="C")
+def gram_block(matrix: Matrix, left: Array, right: Array) -> Array:
+    """``matrix[left] @ matrix[right].T``, dense."""
+    if not sp.issparse(matrix):
+        return cross_products(matrix, left, matrix, right)
+    parts = matrix.data, matrix.indices, matrix.indptr
+    return sparse_row_products(*parts, matrix.shape[1], left, right)
+
+
+def cross_products(A: Array, left: Array, B: Array, right: Array) -> Array:
+    """``A[left] @ B[right].T``."""
     work = len(left) * len(right) * A.shape[1]
     if not work:
         return np.zeros((len(left), len(right)))

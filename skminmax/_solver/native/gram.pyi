@@ -3,6 +3,14 @@ import numpy as np
 def row_products(
     A: np.ndarray, left: np.ndarray, B: np.ndarray, right: np.ndarray, threads: int
 ) -> np.ndarray: ...
+def sparse_row_products(
+    data: np.ndarray,
+    columns: np.ndarray,
+    starts: np.ndarray,
+    width: int,
+    left: np.ndarray,
+    right: np.ndarray,
+) -> np.ndarray: ...
 
 class GramSet:
     def __init__(

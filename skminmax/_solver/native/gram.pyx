@@ -20,6 +20,7 @@ from libc.string cimport memcpy, memmove
 from scipy.linalg.cython_blas cimport daxpy, ddot, dgemm, drot, dtrsv
 
 include "checks.pxi"
+include "types.pxi"
 
 
 cdef extern from "gram.h" nogil:
@@ -51,6 +52,36 @@ def row_products(const double[:, ::1] A, const int64_t[::1] left, const double[:
                        num_threads=threads):
         scattered_products(&A[0, 0], &left[tile * TILE], min(TILE, n - tile * TILE), &B[0, 0],
                            &right[0], right.shape[0], A.shape[1], &out[tile * TILE, 0])
+    return result
+
+
+def sparse_row_products(const real[::1] data, const integer[::1] columns, const integer[::1] starts,
+                        Py_ssize_t width, const int64_t[::1] left, const int64_t[::1] right):
+    """X[left] @ X[right].T, dense, for a CSR matrix X with `width` columns."""
+    cdef Py_ssize_t i, at, entry, count = 0
+    check_index(left, starts.shape[0] - 1)
+    check_index(right, starts.shape[0] - 1)
+    for i in range(right.shape[0]):
+        count += starts[right[i] + 1] - starts[right[i]]
+    # The entries of the right rows form a linked list for each column. Entry 0 ends them all.
+    cdef int64_t[::1] heads = np.zeros(width, np.int64)
+    cdef int64_t[:, ::1] links = np.empty((count + 1, 2), np.int64)  # the next entry, and the row
+    cdef double[::1] values = np.empty(count + 1)
+    result = np.zeros((left.shape[0], right.shape[0]))
+    cdef double[:, ::1] out = result
+    with nogil:
+        entry = 0
+        for i in range(right.shape[0]):
+            for at in range(starts[right[i]], starts[right[i] + 1]):
+                entry += 1
+                links[entry, 0], links[entry, 1], values[entry] = heads[columns[at]], i, data[at]
+                heads[columns[at]] = entry
+        for i in range(left.shape[0]):
+            for at in range(starts[left[i]], starts[left[i] + 1]):
+                entry = heads[columns[at]]
+                while entry:
+                    out[i, links[entry, 1]] += data[at] * values[entry]
+                    entry = links[entry, 0]
     return result
 
 

@@ -32,6 +32,7 @@ FACTOR_SPEED = 30  # products per second in a factorisation, over those in a swe
 DESCENT_SWEEPS = 200  # products that descent with caps may take before its rival's work is counted
 MOST_GROUPS = 2  # that the methods on the dual can hold
 PIVOT_SHARE = 1.5  # of the interior-point method's work, that pivots may take first
+FINE = 1e-6  # an interior point of at most this error shows the active rows well enough
 LIGHT_SHARE = 1e-6  # of an interior point's weights, which pivots start without
 
 
@@ -115,19 +116,29 @@ def _solve_strictly_convex(
         if not math.isfinite(interior_work(program)):
             return replace(solution, work=meter.spent)
         start = solution.point, solution.weights
-    # Callers tell the active rows by their weights, so a loose accuracy is not passed on.
-    solution = solve_by_interior(program, interrupted, 0.0, start)
+    # Callers tell the active rows by their weights, so a loose accuracy does not end the path.
+    solution = solve_by_interior(program, interrupted, min(accuracy, FINE), start, to_the_end=True)
     spent = meter.spent + solution.work
     enough = solution.exact or (accuracy > 0 and solution.outcome is Outcome.SOLVED)
     if not (enough or interrupted()) and pivoting.keeps_size(program):
         # Normal equations square the condition number, and orthogonal pivots do not.
-        meter = Meter()
         has_diverged = (program.groups < 0) & (solution.outcome is not Outcome.SOLVED)
         weights = without_lightest(np.where(has_diverged, 0.0, solution.weights))
-        vertex = _on_dual(program, weights, interrupted, 0.0, meter, only_pivots=True)
+        vertex = _vertex(program, weights, interrupted, solution.work)
         solution = vertex if vertex.exact or solution.outcome is not Outcome.SOLVED else solution
-        spent += meter.spent
+        spent += vertex.work
     return replace(solution, work=spent)
+
+
+def _vertex(program: Program, weights: Array, interrupted: Interrupt, work: float) -> Solution:
+    """Pivots from an interior point. Block pivots keep sparse rows so, and get this much `work`."""
+    brief, meter = Meter(PIVOT_SHARE * work), Meter()
+    if sp.issparse(program.slopes) and gram.supports(program):
+        vertex = _on_dual(program, weights, interrupted, 0.0, brief)
+        if vertex.exact:
+            return replace(vertex, work=brief.spent)
+    vertex = _on_dual(program, weights, interrupted, 0.0, meter, only_pivots=True)
+    return replace(vertex, work=brief.spent + meter.spent)
 
 
 def _on_dual(

@@ -12,7 +12,7 @@ from ..data.arrays import (
     Matrix,
     column_extents,
     combine,
-    cross_products,
+    gram_block,
     multiply,
     squared_norms,
 )
@@ -79,7 +79,7 @@ def _admit(method: GramSet, slopes: Matrix, rows: Array, interrupted: Interrupt)
     for first in range(0, len(rows), LARGEST_BLOCK):
         right = rows[first : first + LARGEST_BLOCK]
         left = np.concatenate([method.rows, right])
-        products = cross_products(slopes, left, slopes, right)
+        products = gram_block(slopes, left, right)
         if interrupted() or not method.admit(right, products):
             return False
     return True

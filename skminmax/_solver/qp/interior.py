@@ -43,13 +43,15 @@ def solve_by_interior(
     interrupted: Interrupt,
     accuracy: float = 0.0,
     start: tuple[Array, Array] | None = None,
+    to_the_end: bool = False,
 ) -> Solution:
     """Solve to a relative gap of `accuracy`, and to rounding level where that takes little more.
 
     `start` is a point and feasible weights near the solution. If the programme has none, the
-    outcome is `STOPPED`. Where solutions tie, this finds one in the midst of them.
+    outcome is `STOPPED`. Where solutions tie, this finds one in the midst of them. With
+    `to_the_end` the path is followed as far as it goes, and `accuracy` only judges the result.
     """
-    scaled, meter = Scaled(program), Meter()
+    scaled, meter, goal = Scaled(program), Meter(), 0.0 if to_the_end else accuracy
     whole = scaled.saddle
     free = whole.lower < whole.upper
     v = np.clip(0.0, whole.lower, whole.upper)
@@ -61,9 +63,9 @@ def solve_by_interior(
             path = Path(saddle, meter, interrupted)
             error = math.inf
             if start is not None:
-                v[free], error = path.follow(scaled.variables(*start)[free], accuracy)
-            if error > max(accuracy, LATE_ERROR) and not (start and interrupted()):
-                cold, cold_error = path.follow(None, accuracy)
+                v[free], error = path.follow(scaled.variables(*start)[free], goal)
+            if error > max(goal, LATE_ERROR) and not (start and interrupted()):
+                cold, cold_error = path.follow(None, goal)
                 if cold_error <= error:
                     v[free], error = cold, cold_error
         outcome = Outcome.SOLVED if error <= max(accuracy, LATE_ERROR) else Outcome.STOPPED

@@ -56,6 +56,7 @@ WITH_AN_INDEX = {
     "dense sweep": lambda at: sweeper().dense_sweep(at, A),
     "sparse sweep": lambda at: sweeper().sparse_sweep(at, *PARTS),
     "products": lambda at: gram.row_products(A, FIRST, A, at, 1),
+    "sparse products": lambda at: gram.sparse_row_products(*PARTS, 2, FIRST, at),
     "Gram": lambda at: gram_set().admit(at, ones((1, 1))),
     "pivots": lambda at: active_set().load(at),
     "face": lambda at: face().admit(at, ones((1, 1))),
