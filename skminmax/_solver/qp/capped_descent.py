@@ -12,10 +12,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..data.arrays import EPSILON, Array, combine, multiply, scaled_columns, squared_norms
-from ..data.sparsity import LONG_ROW
 from ..native.descent import Descent
 from .coordinate_descent import OVER_RELAXATION, PENALTY
-from .normal import LARGEST_STORED
+from .normal import has_cheap_factor
 from .program import Interrupt, Outcome, Program, Solution
 from .work import CALL, Meter, product_work
 
@@ -29,8 +28,7 @@ def supports(program: Program) -> bool:
     m, d = program.slopes.shape
     flat = int(np.count_nonzero(np.broadcast_to(program.curvature, d) == 0))
     is_large = m >= FEWEST_ROWS and (sp.issparse(program.slopes) or d >= FEWEST_DENSE_COLUMNS)
-    if is_large and sp.issparse(program.slopes) and d <= LARGEST_STORED:
-        is_large = program.slopes.nnz >= LONG_ROW * m or m < d
+    is_large = is_large and not has_cheap_factor(program.slopes)
     is_box = program.caps is not None and bool(np.isfinite(program.caps).all())
     is_plain = program.equalities is None and not program.has_bounds
     return is_large and is_box and is_plain and flat <= 1 and len(program.totals) <= 1

@@ -19,6 +19,7 @@ from . import capped_descent, coordinate_descent, gram, highs, pivoting
 from .equal_rows import Merged
 from .interior import interior_work, least_interior_work, solve_by_interior
 from .least_distance import LeastDistance
+from .normal import has_cheap_factor
 from .program import Interrupt, Outcome, Program, Solution
 from .rays import descent_ray, farkas_ray, violates
 from .work import Meter, product_work
@@ -165,7 +166,8 @@ def _on_dual(
         entries = program.slopes.nnz if sparse else m * d
         has_room = fits_in_memory(2 * gram.most_free_rows(program, weights) ** 2)
         rank, most_rows = min(m, d), min(SPARSE_EXCESS * d if sparse else d, entries) / 1.1
-        if not has_room or (accuracy > 0 and rank >= DESCENT_ROWS and m < most_rows):
+        may_pay = accuracy > 0 and rank >= DESCENT_ROWS and m < most_rows
+        if not has_room or (may_pay and not has_cheap_factor(slopes)):
             # Sweeps get about as much time as a factor would take, so no choice costs much.
             sweeps = (m * entries + rank**3) / (FACTOR_SPEED * max(entries, 1))
             solution = coordinate_descent.solve_by_descent(

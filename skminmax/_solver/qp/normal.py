@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..data.arrays import CACHED_ENTRIES, Array, Matrix, is_narrow, to_dense, weighted_gram
 from ..data.polling import poll
+from ..data.sparsity import LONG_ROW
 from ..native.elimination import Elimination
 from .cholesky import NARROWEST_PANEL, Cholesky
 from .program import Interrupt
@@ -54,6 +55,12 @@ class Normal(ABC):
     @abstractmethod
     def solve(self, vector: Array) -> Array:
         """The product of the inverse with `vector`."""
+
+
+def has_cheap_factor(rows: Matrix) -> bool:
+    """Whether these are tall sparse rows of a few entries, such as categories and splines give."""
+    m, n = rows.shape
+    return sp.issparse(rows) and n <= min(m, LARGEST_STORED) and rows.nnz < LONG_ROW * m
 
 
 def dense_work(m: int, n: int) -> float:
