@@ -30,6 +30,7 @@ DESCENT_ROWS = 400  # with fewer, a factor is cheap
 # over sparse rows are so cheap that they are worth a try on that hope.
 SPARSE_EXCESS = 2
 FACTOR_SPEED = 30  # products per second in a factorisation, over those in a sweep
+SWEEP_OVERHEAD = 20_000  # products that take as long as the interpreter's share of a sweep
 DESCENT_SWEEPS = 200  # products that descent with caps may take before its rival's work is counted
 MOST_GROUPS = 2  # that the methods on the dual can hold
 PIVOT_SHARE = 1.5  # of the interior-point method's work, that pivots may take first
@@ -169,7 +170,7 @@ def _on_dual(
         may_pay = accuracy > 0 and rank >= DESCENT_ROWS and m < most_rows
         if not has_room or (may_pay and not has_cheap_factor(slopes)):
             # Sweeps get about as much time as a factor would take, so no choice costs much.
-            sweeps = (m * entries + rank**3) / (FACTOR_SPEED * max(entries, 1))
+            sweeps = (m * entries + rank**3) / (FACTOR_SPEED * (entries + SWEEP_OVERHEAD))
             solution = coordinate_descent.solve_by_descent(
                 program, weights, interrupted, accuracy, sweeps if has_room else math.inf, meter
             )
