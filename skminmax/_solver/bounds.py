@@ -248,9 +248,10 @@ class Bounds:
         if objective.maximizes and self.answer > self.rounding:
             return False
         size = max(abs(self.lower), abs(self.upper))
-        return size <= min(
-            ROUNDING_SLACK * self.rounding + self._resolution, ZERO_SHARE * self._zero_scale
-        )
+        # A certificate that is hard to evaluate makes no answer zero.
+        rounding = self.rounding if objective.maximizes else self._noise + self.incumbent.rounding
+        level = ROUNDING_SLACK * rounding + self._resolution
+        return size <= min(level, ZERO_SHARE * self._zero_scale)
 
     @property
     def at_rounding_level(self) -> bool:

@@ -22,6 +22,15 @@ def problem(n=600, d=6):
     return X, X @ np.linspace(-2, 2, d) + 5 + rng.uniform(-1, 1, n)
 
 
+@pytest.mark.parametrize("loss", ["absolute_error", "squared_error"])
+@pytest.mark.parametrize("tail", [0, 0.3])
+def test_targets_of_zero_are_fitted_perfectly_by_terms_that_cancel(loss, tail):
+    X = np.arange(5.0)[:, None] / [7, 3]
+    model = MaxLossRegressor(loss=loss, tail=tail, bounds=([-1, -9], [-1, 9])).fit(X, np.zeros(5))
+    assert model.converged_ and model.gap_ < 1e-12
+    assert_allclose(model.coef_, [-1, 3 / 7], rtol=1e-12)
+
+
 def test_a_line_whose_slope_is_capped():
     model = MaxLossRegressor(bounds=(None, 0.5)).fit([[0], [1], [2]], [0, 1, 2])
     assert model.coef_[0] == 0.5

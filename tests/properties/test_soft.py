@@ -16,7 +16,7 @@ from .clouds import sample_weights, split
 from .honesty import fit_by_the_rule
 from .rational import EPSILON
 
-ONCE_FAILED = [1166]
+ONCE_FAILED = [1166, 201095]
 
 
 def as_if_large():

@@ -13,7 +13,7 @@ from . import clouds
 from .honesty import fit_by_the_rule
 from .test_soft import as_if_large
 
-ONCE_FAILED = [100262, 200386, 200756, 201803]
+ONCE_FAILED = [202208, 100262, 200386, 200756, 201803]
 GEOMETRIES = [clouds.gaussian, clouds.lattice, clouds.one_hot, clouds.cube, clouds.exactly_flat]
 
 

@@ -65,6 +65,11 @@ def test_float64_is_blamed_only_if_the_search_came_within_its_blur(lower, status
     assert bounds.status(stalled=True) is Status[status]
 
 
+def test_the_rounding_of_a_certificate_makes_no_answer_zero():
+    bounds = bounds_of(point(1e-9, 1e-16), dual(0.99e-9, 1e-10))
+    assert not bounds.is_zero and bounds.gap > 0.1
+
+
 def test_zero_may_be_the_rounding_of_the_entries():
     bounds = bounds_of(point(1e-4, 1e-4), objective=Objective(1e-3, data_rounding=2e-4))
     assert bounds.is_zero and bounds.gap <= 2e-6

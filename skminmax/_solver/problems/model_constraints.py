@@ -28,6 +28,12 @@ MOST_EXCESS = 8.0
 PROJECTIONS, DEPENDENT = 4, 1e-10  # onto the rows that are missed, and their least singular value
 
 
+def forced_terms(coordinates: Coordinates, feasible: Array) -> float:
+    """The size of the terms that constraints force on a prediction. Targets of 0 have no other."""
+    sizes = np.append(coordinates.sizes / coordinates.frame.unit, 1.0)
+    return float((np.abs(feasible) @ sizes).max() / coordinates.factor_unit)
+
+
 class ModelConstraints:
     """The constraints on the model of one target, which has coefficients and then an intercept.
 

@@ -19,7 +19,7 @@ from ..native.passes import absolute_residuals
 from ..protocols import Tied
 from ..tolerances import EPSILON, ROUNDING_SLACK, SUM_ROUNDING, ZERO_SHARE
 from .conditioning import explain_rounding
-from .model_constraints import FIRST_KEY, MOST_EXCESS, ModelConstraints
+from .model_constraints import FIRST_KEY, MOST_EXCESS, ModelConstraints, forced_terms
 
 SOLVE_EXCESS = 4.0  # tolerances by which an exact solve can miss a constraint
 FLOOR = -1  # the key of the cut "the loss is at least 0", which keeps every model bounded
@@ -72,6 +72,8 @@ class LargestResidual(Tied):
         coordinates, target = self._coordinates, self._target
         offset = float(abs(coordinates.target_shift[target]) / coordinates.factor_unit)
         scale = float(coordinates.spread[target] / self._unit or offset)
+        if scale == 0 and self._feasible is not None:
+            scale = forced_terms(coordinates, self._feasible)
         return Objective(scale, data_rounding=ROUNDING_SLACK * EPSILON * offset)
 
     @property

@@ -17,7 +17,7 @@ from ..data.frame import reject_non_finite
 from ..data.tail import weights_of
 from ..tolerances import EPSILON, ROUNDING_SLACK, SQUARABLE, SUM_ROUNDING
 from .errors import AbsoluteErrors, SquaredErrors
-from .model_constraints import ModelConstraints
+from .model_constraints import ModelConstraints, forced_terms
 from .residuals import STEEPEST, predicted_losses
 from .tail_mean import TailMean, WeightedRows
 
@@ -96,6 +96,8 @@ class TailRegression(TailMean):
         offset = norm(coordinates.target_shift[targets]) / coordinates.factor_unit
         size = norm(coordinates.spread[targets]) / math.sqrt(self._mean_weight)
         scale = size**self._degree / self._unit or min(offset, 1 / SQUARABLE) ** self._degree
+        if scale == 0 and self._feasible is not None:
+            scale = min(forced_terms(coordinates, self._feasible), 1 / SQUARABLE) ** self._degree
         return Objective(
             scale,
             data_rounding=min(ROUNDING_SLACK * EPSILON * offset, 1 / SQUARABLE) ** self._degree,

@@ -16,7 +16,7 @@ from ...data.band import Band, Sums, Tangent, Weights, finite_values, sum_hinges
 from ...data.tail import quantile_of
 from ...protocols import Capped
 from ...settings import State
-from ...tolerances import EPSILON
+from ...tolerances import EPSILON, SUM_ROUNDING
 
 SPREAD_TERMS = 16  # the fewest of a sample's highest terms that tell their spread
 FINEST_SPREAD = 1e-2  # of the terms' size. Terms that tie at the start move that far soon.
@@ -175,7 +175,8 @@ class Search:
             factors[1] = (1 - masses[0]) / masses[1]
         slope = (factors @ sums.slopes)[: self.n_free]
         mass, value = float(factors @ masses), float(factors @ sums.values)
-        value += mass * x[-1] * self.terms.threshold
+        if self.terms.threshold:  # it cancels in this sum, and may be far larger than the result
+            value += mass * (x[-1] - SUM_ROUNDING * abs(x[-1]))
         weights = Weights(band, listed, factors)
         tangent = Tangent(x[: self.n_free], value, slope, mass, weights, multipliers)
         dual = self.problem.certify(tangent, self.bounds.incumbent)
