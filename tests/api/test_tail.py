@@ -25,6 +25,21 @@ def noisy(n, d=4):
     return X, X @ np.linspace(-2, 2, d) + 1 + rng.standard_t(3, n)
 
 
+def test_a_blurred_bound_does_not_keep_the_minimiser_from_being_returned():
+    rng = np.random.default_rng(0)
+    X, weights = rng.standard_normal((100, 3)), 10 ** rng.uniform(-6, 6, 100)
+    X[:, :2] += 1e8
+    y = X[:, 0] - X[:, 1] + rng.standard_t(2, 100)
+    model = MaxLossRegressor(tail=0.9, fit_intercept=False)
+    with pytest.warns(ConvergenceWarning, match="float64"):
+        model.fit(X, y, sample_weight=weights)
+    same_span = np.c_[X[:, 0] / 1e8, X[:, 0] - X[:, 1], X[:, 2]]
+    caps = weights / weights.sum() / 0.9
+    assert_allclose(
+        model.tail_loss_, absolute_tail(same_span, y, caps, 0.0, fit_intercept=False), 1e-5
+    )
+
+
 def objective(model):
     return model.tail_loss_ + model.alpha / 2 * (model.coef_**2).sum()
 

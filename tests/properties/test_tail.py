@@ -14,7 +14,7 @@ from .rational import EPSILON
 from .test_regression import targets
 from .test_soft import as_if_large
 
-ONCE_FAILED = [91, 108, 156, 260, 274, 317, 496, 100133, 200193, 200992, 202660]
+ONCE_FAILED = [91, 108, 156, 260, 274, 317, 496, 100133, 200193, 200486, 200992, 202660]
 
 
 def proven_objective(X, y, weights, scale, held, **parameters):

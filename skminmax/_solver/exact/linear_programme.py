@@ -27,7 +27,7 @@ CUTS_PER_COORDINATE = 2  # to ask a pass for
 # Of cuts without weight that stay. Where many fits tie, only they keep the next one near the data.
 IDLE_BATCHES = 8.0
 USUAL_ROUNDS = 5  # with more, the fit is likely to be drifting among ties
-ROUGHEST_FINISH = 1e-4  # an accuracy, below which the last digits take only a few more steps
+ROUGHEST_FINISH = 2e-3  # an accuracy, below which the last digits take only a few more steps
 # Where only the intercept lacks curvature, its proximal weight makes its column this share of a
 # row's squared length. A longer column slows descent down, and a shorter one the proximal steps.
 INTERCEPT_SHARE, INTERCEPT_STEPS = 0.02, 30

@@ -74,7 +74,8 @@ class Programs:
         x, is_exact = self._solve()
         if x is None:
             return self._retreat()
-        if self._is_linear and self._damping == 0 and bounds.at_rounding_level:
+        have_met = bounds.at_rounding_level and bounds.is_solved(bounds.eps)
+        if self._is_linear and self._damping == 0 and have_met:
             return False  # the last point was optimal, and only its weights were not
         limit = max(self._room, GROWTH * len(self.members) + FEW_STRAYS)
         found = gather(search.rows, terms, self.band, x, limit)
