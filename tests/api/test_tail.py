@@ -12,6 +12,7 @@ from sklearn.linear_model import QuantileRegressor, Ridge
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skminmax import MaxLossRegressor
+from skminmax._solver.exact.caps.programs import Programs
 
 from ..capped import absolute_tail, squared_tail, tail_mean
 
@@ -38,6 +39,26 @@ def test_a_blurred_bound_does_not_keep_the_minimiser_from_being_returned():
     assert_allclose(
         model.tail_loss_, absolute_tail(same_span, y, caps, 0.0, fit_intercept=False), 1e-5
     )
+
+
+def test_levels_that_a_sample_lacks_do_not_leave_the_band_unbounded(monkeypatch):
+    monkeypatch.setattr("skminmax._solver.exact.caps.oracle.TERMS_PER_COLUMN", {True: 0})
+    rng = np.random.default_rng(0)
+    levels = np.minimum(rng.zipf(1.5, (20_000, 2)), 150) + [-1, 149]
+    X = sp.csr_array(np.eye(300)[levels].sum(axis=1))
+    y = np.sin(X @ rng.standard_normal(300))
+    damped, solve = [], Programs._solve
+
+    def listed(programs):
+        x, is_exact = solve(programs)
+        damped.extend([x] * (programs._damping > 0))
+        return x, is_exact
+
+    monkeypatch.setattr(Programs, "_solve", listed)
+    model = MaxLossRegressor(tail=0.05).fit(X, y)
+    assert model.converged_ and damped and all(x is not None for x in damped)
+    assert_allclose(model.dual_coef_ @ y[model.support_], model.tail_loss_, rtol=1e-6)
+    assert_allclose(model.dual_coef_ @ X[model.support_], 0, atol=1e-9)
 
 
 def objective(model):

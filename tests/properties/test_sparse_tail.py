@@ -71,7 +71,7 @@ def check(seed):
     held, model = sp.csr_array(X) if rng.random() < 0.7 else X, MaxLossRegressor(**parameters)
     with (
         patch.object(choice, "CHEAP_WHITENING", 0),
-        patch.object(oracle, "TERMS_PER_FREE", rng.choice([0, 64])),
+        patch.object(oracle, "TERMS_PER_COLUMN", dict.fromkeys([False, True], rng.choice([0, 64]))),
     ):
         value = proven_objective(model, X, y, weights, held)
 

@@ -81,23 +81,37 @@ def _solve(
         solution = _solve_strictly_convex(program, weights, interrupted, accuracy)
         doubtful = solution.exact and violates(program, solution.point)
     else:
-        solution, doubtful = _solve_general(program, interrupted, accuracy), False
-    if (doubtful or solution.outcome is Outcome.STOPPED) and not (is_solvable or interrupted()):
-        solve = partial(_solve_general, interrupted=interrupted, accuracy=0.0)
-        with suppress(MemoryError):
-            return farkas_ray(program, solve) or descent_ray(program, solve) or solution
+        return _solve_general(program, interrupted, accuracy, is_solvable)
+    if (doubtful or solution.outcome is Outcome.STOPPED) and not is_solvable:
+        return _ray(program, interrupted) or solution
     return solution
 
 
-def _solve_general(program: Program, interrupted: Interrupt, accuracy: float) -> Solution:
+def _ray(program: Program, interrupted: Interrupt) -> Solution | None:
+    """A proof that the programme has no solution."""
+    solve = partial(_solve_general, interrupted=interrupted, accuracy=0.0, is_solvable=True)
+    with suppress(MemoryError):
+        return None if interrupted() else farkas_ray(program, solve) or descent_ray(program, solve)
+    return None
+
+
+def _solve_general(
+    program: Program, interrupted: Interrupt, accuracy: float, is_solvable: bool
+) -> Solution:
     """The interior-point method, and for a linear programme HiGHS where that falls short."""
     try:
         solution = solve_by_interior(program, interrupted, accuracy)
     except MemoryError:
         if not (highs.supports(program) and sp.issparse(program.slopes)):
             raise
-        return highs.solve_by_highs(program, interrupted)
-    if solution.outcome is Outcome.SOLVED or not highs.supports(program) or interrupted():
+        vertex = highs.solve_by_highs(program, interrupted)
+        is_open = vertex.outcome is Outcome.STOPPED and not is_solvable
+        return (_ray(program, interrupted) if is_open else None) or vertex
+    if solution.outcome is Outcome.SOLVED:
+        return solution
+    if not is_solvable and (ray := _ray(program, interrupted)):
+        return ray
+    if not highs.supports(program) or interrupted():
         return solution
     vertex = highs.solve_by_highs(program, interrupted)
     better = vertex if vertex.outcome is Outcome.SOLVED else solution
@@ -126,18 +140,22 @@ def _solve_strictly_convex(
         # Normal equations square the condition number, and orthogonal pivots do not.
         has_diverged = (program.groups < 0) & (solution.outcome is not Outcome.SOLVED)
         weights = without_lightest(np.where(has_diverged, 0.0, solution.weights))
-        vertex = _vertex(program, weights, interrupted, solution.work)
+        vertex = _vertex(program, weights, interrupted, solution)
         solution = vertex if vertex.exact or solution.outcome is not Outcome.SOLVED else solution
         spent += vertex.work
     return replace(solution, work=spent)
 
 
-def _vertex(program: Program, weights: Array, interrupted: Interrupt, work: float) -> Solution:
-    """Pivots from an interior point. Block pivots keep sparse rows so, and get this much `work`."""
-    brief, meter = Meter(PIVOT_SHARE * work), Meter()
-    if sp.issparse(program.slopes) and gram.supports(program):
+def _vertex(program: Program, weights: Array, interrupted: Interrupt, inner: Solution) -> Solution:
+    """Pivots from the `inner` point. On sparse rows they first get about as much work as it took.
+
+    With caps that is all they get if it is a solution, since each tied row takes a pivot.
+    """
+    brief, meter = Meter(PIVOT_SHARE * inner.work), Meter()
+    is_optional = program.caps is not None and inner.outcome is Outcome.SOLVED
+    if sp.issparse(program.slopes) and (gram.supports(program) or is_optional):
         vertex = _on_dual(program, weights, interrupted, 0.0, brief)
-        if vertex.exact:
+        if vertex.exact or is_optional:
             return replace(vertex, work=brief.spent)
     vertex = _on_dual(program, weights, interrupted, 0.0, meter, only_pivots=True)
     return replace(vertex, work=brief.spent + meter.spent)

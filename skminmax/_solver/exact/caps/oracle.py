@@ -40,7 +40,7 @@ TIED_ENTRIES = 2**19  # up to so many, a band of ties is solved exactly all the 
 LARGEST_HESSIAN = {False: 2048, True: 1024}  # unknowns, for dense and for sparse rows
 SPARSE_SHARE = 0.25  # of a row's entries; a Hessian costs their square for each sparse row
 # On sparse rows with more terms than this for each unknown, smoothing saves more than it costs.
-TERMS_PER_FREE, TERMS_PER_PENALISED = {False: 16, True: 64}, 200  # for long and for short rows
+TERMS_PER_COLUMN = {False: 16, True: 64}  # for long and for short rows
 POLISHING_CALLS = 6
 CALLS_WITH_MOMENTUM = 48  # over the growth: the most that the paper's potential could pay for
 
@@ -190,9 +190,8 @@ class BandOracle(Oracle):
         if search.row_length is None or search.terms.threshold and not is_linear:
             return False
         is_short = search.row_length < LONG_ROW
-        if is_linear:
-            return self._is_wide or count <= TERMS_PER_FREE[is_short] * d
-        return is_short and count <= TERMS_PER_PENALISED * d
+        is_few = count <= TERMS_PER_COLUMN[is_short] * d
+        return self._is_wide or is_few if is_linear else is_short and is_few
 
     @property
     def _is_tied(self) -> bool:

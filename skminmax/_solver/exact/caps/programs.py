@@ -20,6 +20,8 @@ from .steps import term_hessian, with_unit_curvature
 
 GROWTH, FEW_STRAYS = 3, 256  # a step is refused if it would grow the band by more than both
 WIDENING = 8.0  # of a band on which no weights meet the dual's equation
+SPREADING = 2.0  # of a band from which terms have strayed
+RELEASE, STRAY_SHARE = 10.0, 1 / 8  # the damping falls by the first, if fewer than the second stray
 MASS_SLACK = 1e-9  # the room that they need for that
 # A step that the band may not bound is damped by this share of the hinges' average curvature.
 DAMPING, DAMPING_FACTOR = 0.03, 30.0
@@ -55,6 +57,7 @@ class Programs:
         self._idle_calls, self._gap, self._length = 0, math.inf, math.inf
         self._accuracy = min(search.budget.eps, ROUGHEST) / 4
         self._gather_enough()
+        self._width = self.band.width
         # The band can bound one free variable, such as an intercept, by its weights alone.
         n_flat = np.count_nonzero(search.problem.curvature[: search.n_free] == 0)
         self._is_linear = n_flat > 1
@@ -74,8 +77,7 @@ class Programs:
         x, is_exact = self._solve()
         if x is None:
             return self._retreat()
-        have_met = bounds.at_rounding_level and bounds.is_solved(bounds.eps)
-        if self._is_linear and self._damping == 0 and have_met:
+        if self._is_linear and self._is_finished:
             return False  # the last point was optimal, and only its weights were not
         limit = max(self._room, GROWTH * len(self.members) + FEW_STRAYS)
         found = gather(search.rows, terms, self.band, x, limit)
@@ -88,6 +90,11 @@ class Programs:
         if value <= self._value or (length <= self._length / 2 and self._length < math.inf):
             self._center, self._value, self._length = x, value, length
         self._keep(x, found)
+        if self._is_finished and not terms.curved and (self._is_linear or bounds.is_solved(0.0)):
+            return False  # terms that tie would go on straying by their rounding
+        if found.strays and not terms.curved:
+            self._widen()
+            self._damping /= RELEASE if found.strays < STRAY_SHARE * len(self.members) else 1.0
         if found.strays:
             return True
         if terms.curved:
@@ -122,6 +129,11 @@ class Programs:
         return self._room == math.inf and not (is_small or self._is_linear)
 
     @property
+    def _is_finished(self) -> bool:
+        bounds = self._search.bounds
+        return self._damping == 0 and bounds.at_rounding_level and bounds.is_solved(bounds.eps)
+
+    @property
     def _holds_all(self) -> bool:
         return len(self.members) == self._search.n_terms
 
@@ -130,6 +142,20 @@ class Programs:
         self.has_retreated = True
         self._damping = min(DAMPING_FACTOR * self._damping, MOST_DAMPING) or self._fallback
         return (self._damping < MOST_DAMPING and not self._holds_all) or self._is_patient()
+
+    def _widen(self) -> None:
+        """Take in the terms near their kink at `x`, which would else stray a few at a time."""
+        search, self._width = self._search, SPREADING * self._width
+        band = Band(self.x, self._width, self.band.keys)
+        limit: float = GROWTH * len(self.members) + FEW_STRAYS
+        if self._is_linear and 2 * limit > search.n_terms and search.rows.in_memory() is not None:
+            band, limit, self._damping = Band(self.x, math.inf), math.inf, 0.0
+        found = gather(search.rows, search.terms, band, self.x, limit)
+        if found.members is None:
+            self._width /= SPREADING**1.5
+        else:
+            self.band = band
+            self._keep(self.x, found)
 
     def _adapt_damping(self, value: float) -> None:
         """Damp less after a step that was taken, and more if a refused one was not mended.

@@ -62,6 +62,10 @@ class Search:
         squares = column_squares(slopes)
         if isinstance(terms.basis, np.ndarray):  # whitened already
             squares[:] = squares.mean() or 1.0
+        elif squares.any():  # a column that the sample lacks would be neither curved nor damped
+            squares[(squares == 0) & (problem.curvature[: self.n_free] == 0)] = (
+                squares.max() / self.rows.n_rows
+            )
         self.scaling = np.append(squares, [1.0] * terms.threshold)
         self.is_warm = self.is_sample = False
         self._lowest: Incumbent | None = None  # in value, whatever its rounding
