@@ -46,6 +46,7 @@ class LinearProgramme(WorkingSet):
         self, problem: Polyhedral, bounds: Bounds, budget: Budget, start: State | None = None
     ) -> None:
         self.is_interior = self._is_covered = False
+        self._enough = bounds.eps / 4  # the error of an interior point that spares a vertex
         super().__init__(problem, bounds, budget, start)
         if sp.issparse(self.cuts.slopes):
             self._first_steps = []
@@ -84,7 +85,7 @@ class LinearProgramme(WorkingSet):
         if accuracy:
             solution = solve_by_interior(program, self.budget.interrupted, accuracy)
         else:
-            solution = solve_program(program, None, self.budget.interrupted)
+            solution = solve_program(program, None, self.budget.interrupted, enough=self._enough)
         self.weights, self._exact = program.feasible(solution.weights), solution.exact
         return center + solution.point
 
@@ -149,4 +150,7 @@ class LinearProgramme(WorkingSet):
         if violated < width:
             finer = self._accuracy * (self._accuracy if 4 * violated < width else 0.1)
             self._accuracy = finer if finer > ROUGHEST_FINISH else 0.0
+        if was_finest and self._enough and not (violated or self._exact):
+            self._enough = 0.0  # the bounds are still apart
+            return True
         return not (self._exact or was_finest)

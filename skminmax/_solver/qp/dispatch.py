@@ -44,14 +44,17 @@ def solve_program(
     interrupted: Interrupt,
     accuracy: float = 0.0,
     is_solvable: bool = False,
+    enough: float = 0.0,
 ) -> Solution:
     """Solve `program`, starting near `weights` if given, to a relative `accuracy` or better.
 
     Unless it is known that it `is_solvable`, a failure starts a search for a ray that explains it.
+    An interior point whose error is small `enough` is kept, where a vertex would take long to find.
     """
+    enough = min(max(enough, accuracy), FINE)
     if (merged := Merged.of(program)) is None:
-        return _solve(program, weights, interrupted, accuracy, is_solvable)
-    parts = merged.weights(weights), interrupted, accuracy, is_solvable
+        return _solve(program, weights, interrupted, accuracy, is_solvable, enough)
+    parts = merged.weights(weights), interrupted, accuracy, is_solvable, enough
     return merged.solution(_solve(merged.program, *parts))
 
 
@@ -61,6 +64,7 @@ def _solve(
     interrupted: Interrupt,
     accuracy: float,
     is_solvable: bool,
+    enough: float,
 ) -> Solution:
     if accuracy > 0 and capped_descent.supports(program):
         meter = Meter(DESCENT_SWEEPS * product_work(program.slopes), lambda: interior_work(program))
@@ -78,10 +82,10 @@ def _solve(
         and len(program.totals) <= MOST_GROUPS
         and program.slopes.shape[0]
     ):
-        solution = _solve_strictly_convex(program, weights, interrupted, accuracy)
+        solution = _solve_strictly_convex(program, weights, interrupted, accuracy, enough)
         doubtful = solution.exact and violates(program, solution.point)
     else:
-        return _solve_general(program, interrupted, accuracy, is_solvable)
+        return _solve_general(program, interrupted, accuracy, is_solvable, enough)
     if (doubtful or solution.outcome is Outcome.STOPPED) and not is_solvable:
         return _ray(program, interrupted) or solution
     return solution
@@ -96,11 +100,11 @@ def _ray(program: Program, interrupted: Interrupt) -> Solution | None:
 
 
 def _solve_general(
-    program: Program, interrupted: Interrupt, accuracy: float, is_solvable: bool
+    program: Program, interrupted: Interrupt, accuracy: float, is_solvable: bool, enough: float = 0
 ) -> Solution:
     """The interior-point method, and for a linear programme HiGHS where that falls short."""
     try:
-        solution = solve_by_interior(program, interrupted, accuracy)
+        solution = solve_by_interior(program, interrupted, accuracy, enough=enough)
     except MemoryError:
         if not (highs.supports(program) and sp.issparse(program.slopes)):
             raise
@@ -119,7 +123,7 @@ def _solve_general(
 
 
 def _solve_strictly_convex(
-    program: Program, weights: Array | None, interrupted: Interrupt, accuracy: float
+    program: Program, weights: Array | None, interrupted: Interrupt, accuracy: float, enough: float
 ) -> Solution:
     """The methods run from the fastest to the surest, and each starts where the last gave up."""
     meter = Meter(least_interior_work(program), lambda: PIVOT_SHARE * interior_work(program))
@@ -133,10 +137,10 @@ def _solve_strictly_convex(
             return replace(solution, work=meter.spent)
         start = solution.point, solution.weights
     # Callers tell the active rows by their weights, so a loose accuracy does not end the path.
-    solution = solve_by_interior(program, interrupted, min(accuracy, FINE), start, to_the_end=True)
+    solution = solve_by_interior(program, interrupted, 0.0, start, enough)
     spent = meter.spent + solution.work
-    enough = solution.exact or (accuracy > 0 and solution.outcome is Outcome.SOLVED)
-    if not (enough or interrupted()) and pivoting.keeps_size(program):
+    is_done = solution.exact or (accuracy > 0 and solution.outcome is Outcome.SOLVED)
+    if not (is_done or interrupted()) and pivoting.keeps_size(program):
         # Normal equations square the condition number, and orthogonal pivots do not.
         has_diverged = (program.groups < 0) & (solution.outcome is not Outcome.SOLVED)
         weights = without_lightest(np.where(has_diverged, 0.0, solution.weights))

@@ -43,15 +43,15 @@ def solve_by_interior(
     interrupted: Interrupt,
     accuracy: float = 0.0,
     start: tuple[Array, Array] | None = None,
-    to_the_end: bool = False,
+    enough: float = 0.0,
 ) -> Solution:
     """Solve to a relative gap of `accuracy`, and to rounding level where that takes little more.
 
     `start` is a point and feasible weights near the solution. If the programme has none, the
-    outcome is `STOPPED`. Where solutions tie, this finds one in the midst of them. With
-    `to_the_end` the path is followed as far as it goes, and `accuracy` only judges the result.
+    outcome is `STOPPED`. Where solutions tie, this finds one in the midst of them. A path
+    that ends short of `accuracy` still counts as solved if its error is small `enough`.
     """
-    scaled, meter, goal = Scaled(program), Meter(), 0.0 if to_the_end else accuracy
+    scaled, meter = Scaled(program), Meter()
     whole = scaled.saddle
     free = whole.lower < whole.upper
     v = np.clip(0.0, whole.lower, whole.upper)
@@ -63,12 +63,13 @@ def solve_by_interior(
             path = Path(saddle, meter, interrupted)
             error = math.inf
             if start is not None:
-                v[free], error = path.follow(scaled.variables(*start)[free], goal)
-            if error > max(goal, LATE_ERROR) and not (start and interrupted()):
-                cold, cold_error = path.follow(None, goal)
+                v[free], error = path.follow(scaled.variables(*start)[free], accuracy)
+            if error > max(accuracy, enough, LATE_ERROR) and not (start and interrupted()):
+                cold, cold_error = path.follow(None, accuracy)
                 if cold_error <= error:
                     v[free], error = cold, cold_error
-        outcome = Outcome.SOLVED if error <= max(accuracy, LATE_ERROR) else Outcome.STOPPED
+        is_solved = error <= max(accuracy, enough, LATE_ERROR)
+        outcome = Outcome.SOLVED if is_solved else Outcome.STOPPED
         return scaled.solution(v, error == 0, outcome, "interior", meter.spent)
 
 

@@ -14,6 +14,7 @@ from skminmax._solver.qp import (
     cholesky,
     dispatch,
     highs,
+    interior,
     interior_work,
     kkt,
     pivoting,
@@ -150,6 +151,22 @@ def test_sparse_rows_are_not_made_dense_for_pivots(monkeypatch):
     monkeypatch.setattr(pivoting, "SMALL_COPY", 0)
     monkeypatch.delattr(pivoting, "solve_by_pivots")
     assert_optimal(program, solve_program(program, np.zeros(300), never), minimum, 1e-8)
+
+
+def test_an_interior_point_that_is_good_enough_spares_highs(monkeypatch):
+    program, minimum = planted_program(np.random.default_rng(1), 0.0, (300, 200), 0.02)
+    follow = interior.Path.follow
+    monkeypatch.setattr(interior.Path, "follow", lambda *parts: (follow(*parts)[0], 1e-7))
+    for enough, method in (2e-7, "interior"), (5e-8, "highs"):
+        solution = solve_program(program, None, never, enough=enough)
+        assert solution.method == method
+        assert_optimal(program, solution, minimum, 1e-8)
+
+
+def test_highs_is_not_asked_about_a_programme_that_has_a_ray(monkeypatch):
+    monkeypatch.delattr(highs, "solve_by_highs")
+    program = Program(np.array([[1.0, -1], [-1, -1]]), np.ones(2), np.zeros(2, int), np.ones(1))
+    assert from_afar(replace(program, curvature=0.0), never).outcome is Outcome.UNBOUNDED
 
 
 def test_highs_takes_a_linear_programme_whose_factor_does_not_fit(monkeypatch):

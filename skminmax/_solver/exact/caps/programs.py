@@ -226,7 +226,8 @@ class Programs:
             self._needs_vertex = False
             solution = solve_by_highs(program, search.budget.interrupted)
         else:
-            solution = solve_program(program, hint, search.budget.interrupted, accuracy)
+            parts = program, hint, search.budget.interrupted, accuracy
+            solution = solve_program(*parts, enough=self._accuracy)
         self._needs_pivots |= solution.outcome is Outcome.STOPPED and not self.is_large
         step = solution.point if basis is None else basis @ solution.point
         is_finite = np.isfinite(step).all() and np.isfinite(solution.weights).all()
