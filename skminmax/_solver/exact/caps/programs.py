@@ -173,11 +173,13 @@ class Programs:
             self._refused = math.inf
 
     def _is_patient(self) -> bool:
-        gap = abs(self._search.bounds.upper - self._search.bounds.lower)
+        bounds, is_curved = self._search.bounds, self._search.terms.curved
+        gap = abs(bounds.upper - bounds.lower)
         self._idle_calls += 1
         if gap < self._gap / 2:
             self._idle_calls, self._gap = 0, gap
-        return self._idle_calls < PATIENCE[self._search.terms.curved]
+        is_optional = self._holds_all and not is_curved and bounds.is_solved(bounds.eps)
+        return self._idle_calls < (1 if is_optional else PATIENCE[is_curved])
 
     def _gather_enough(self) -> None:
         """Widen the band until some weights on it can meet the dual's equation."""
@@ -227,7 +229,7 @@ class Programs:
             solution = solve_by_highs(program, search.budget.interrupted)
         else:
             parts = program, hint, search.budget.interrupted, accuracy
-            solution = solve_program(*parts, enough=self._accuracy)
+            solution = solve_program(*parts, enough=search.budget.eps / 4)
         self._needs_pivots |= solution.outcome is Outcome.STOPPED and not self.is_large
         step = solution.point if basis is None else basis @ solution.point
         is_finite = np.isfinite(step).all() and np.isfinite(solution.weights).all()
