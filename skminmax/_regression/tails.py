@@ -65,9 +65,9 @@ class TailTargets(Targets):
         degree = 1 if task.has_loss("absolute_error") else 2
         targets = (target,) if degree == 1 else tuple(range(self._n_targets))
         known = None if earlier is None else earlier.bounds.dual
-        own = targets, degree, self._tail
-        others = task.alpha, task.constraints, self._feasible_models(whitening, targets), known
-        problem = WhitenedTail(self._weighted, whitening, *own, *others)
+        feasible = self._feasible_models(whitening, targets)
+        parts = targets, degree, self._tail, task.alpha, task.constraints, feasible, known
+        problem = WhitenedTail(self._weighted, whitening, *parts)
         result = solve(problem, settings, None if earlier is None else earlier.state)
         result = result if earlier is None else earlier.followed_by(result)
         dual, wider = result.bounds.dual, whitening.extended or whitening

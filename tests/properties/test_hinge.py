@@ -13,7 +13,7 @@ from .honesty import fit_by_the_rule
 from .rational import EPSILON
 from .test_soft import as_if_large
 
-ONCE_FAILED = [79, 179, 227, 246, 321, 335, 389, 488, 202020]
+ONCE_FAILED = [79, 179, 227, 246, 321, 335, 389, 488, 202020, 200799, 200962, 201442]
 
 
 def rounding_of(model, X, signs, weights, shift=0.0):

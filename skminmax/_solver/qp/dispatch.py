@@ -17,7 +17,7 @@ from ..data.arrays import Array
 from ..data.memory import fits_in_memory
 from . import capped_descent, coordinate_descent, gram, highs, pivoting
 from .equal_rows import Merged
-from .interior import interior_work, least_interior_work, solve_by_interior
+from .interior import LATE_ERROR, interior_work, least_interior_work, solve_by_interior
 from .least_distance import LeastDistance
 from .normal import has_cheap_factor
 from .program import Interrupt, Outcome, Program, Solution
@@ -144,19 +144,23 @@ def _solve_strictly_convex(
         # Normal equations square the condition number, and orthogonal pivots do not.
         has_diverged = (program.groups < 0) & (solution.outcome is not Outcome.SOLVED)
         weights = without_lightest(np.where(has_diverged, 0.0, solution.weights))
-        vertex = _vertex(program, weights, interrupted, solution)
+        # With caps, each tied row takes a pivot.
+        is_optional = program.caps is not None and enough > LATE_ERROR
+        is_optional &= solution.outcome is Outcome.SOLVED
+        vertex = _vertex(program, weights, interrupted, solution.work, is_optional)
         solution = vertex if vertex.exact or solution.outcome is not Outcome.SOLVED else solution
         spent += vertex.work
     return replace(solution, work=spent)
 
 
-def _vertex(program: Program, weights: Array, interrupted: Interrupt, inner: Solution) -> Solution:
-    """Pivots from the `inner` point. On sparse rows they first get about as much work as it took.
+def _vertex(
+    program: Program, weights: Array, interrupted: Interrupt, work: float, is_optional: bool
+) -> Solution:
+    """Pivots from an interior point that took this much `work`.
 
-    With caps that is all they get if it is a solution, since each tied row takes a pivot.
+    On sparse rows they first get about as much, and no more if the vertex `is_optional`.
     """
-    brief, meter = Meter(PIVOT_SHARE * inner.work), Meter()
-    is_optional = program.caps is not None and inner.outcome is Outcome.SOLVED
+    brief, meter = Meter(PIVOT_SHARE * work), Meter()
     if sp.issparse(program.slopes) and (gram.supports(program) or is_optional):
         vertex = _on_dual(program, weights, interrupted, 0.0, brief)
         if vertex.exact or is_optional:

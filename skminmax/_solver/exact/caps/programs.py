@@ -112,6 +112,7 @@ class Programs:
         is_final = is_exact and search.is_feasible(x) and bounds.at_rounding_level
         # The interior-point method can end short of a vertex, whose weights cancel to rounding.
         self._needs_vertex = self._idle_calls == 1 and not (is_exact or bounds.status())
+        self._needs_pivots |= self._needs_vertex and not (self._is_linear or self.is_large)
         return not is_final and self._is_patient()
 
     def weights(self) -> Array:
@@ -229,7 +230,9 @@ class Programs:
             solution = solve_by_highs(program, search.budget.interrupted)
         else:
             parts = program, hint, search.budget.interrupted, accuracy
-            solution = solve_program(*parts, enough=search.budget.eps / 4)
+            eps = search.budget.eps
+            enough = eps / 4 if search.bounds.is_solved(eps) else self._accuracy
+            solution = solve_program(*parts, enough=enough)
         self._needs_pivots |= solution.outcome is Outcome.STOPPED and not self.is_large
         step = solution.point if basis is None else basis @ solution.point
         is_finite = np.isfinite(step).all() and np.isfinite(solution.weights).all()

@@ -67,7 +67,7 @@ class Handover:
         if support < SMALL_SUPPORT or report.incumbent is None:
             return False
         if self._sample.sparse:  # so many rows see only some of the columns
-            seen = np.count_nonzero(column_extents(rows.sample(support).matrix()))
+            seen = int(np.count_nonzero(column_extents(rows.sample(support).matrix())))
             unknowns = (seen + 1) * (leads.n_classes - 1)
         if support < SUPPORT_SHARE * unknowns:
             return False
