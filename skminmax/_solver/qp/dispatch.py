@@ -77,15 +77,11 @@ def _solve(
         ):
             return solution
         weights = solution.weights
-    if (
-        np.min(program.curvature) > 0
-        and len(program.totals) <= MOST_GROUPS
-        and program.slopes.shape[0]
-    ):
-        solution = _solve_strictly_convex(program, weights, interrupted, accuracy, enough)
-        doubtful = solution.exact and violates(program, solution.point)
-    else:
+    suits_dual = np.min(program.curvature) > 0 and len(program.totals) <= MOST_GROUPS
+    if not (suits_dual and program.slopes.shape[0]):
         return _solve_general(program, interrupted, accuracy, is_solvable, enough)
+    solution = _solve_strictly_convex(program, weights, interrupted, accuracy, enough)
+    doubtful = solution.exact and violates(program, solution.point)
     if (doubtful or solution.outcome is Outcome.STOPPED) and not is_solvable:
         return _ray(program, interrupted) or solution
     return solution
