@@ -11,7 +11,7 @@ from ..polyhedra import conflicting, polyhedron, stacked, support
 from ..regressions import check_fit, least_objective
 from . import clouds
 
-ONCE_FAILED = [119, 137, 294, 200234, 200519, 200413, 202753, 202826, 204547]
+ONCE_FAILED = [119, 137, 294, 200234, 200519, 200846, 200413, 202753, 202826, 204547]
 
 
 def problem(seed):

@@ -147,7 +147,10 @@ def least_norm(
         found = found.select(~np.isin(found.keys, cuts.keys))
         allowance = tie_allowance(bounds, ROUNDING_SLACK if bounds.is_zero else TIE_ROUNDINGS)
         scale = bounds.data_scale if bounds.is_zero else bounds.answer
-        allowance += min(incumbent.resolution + bounds.is_zero * bounds.rounding, TIE_SHARE * scale)
+        allowance += min(incumbent.resolution, TIE_SHARE * scale)
+        if bounds.is_zero:  # any point ties whose own value counts as zero
+            room = ROUNDING_SLACK * incumbent.rounding - bounds.upper - bounds.rounding
+            allowance = max(allowance, min(room, TIE_SHARE * scale))
         if incumbent.x is x and bounds.offer(incumbent, allowance):
             return True
         if not (found.values(x) > level * (found.groups >= 0)).any():
