@@ -21,6 +21,7 @@ from .steps import term_hessian, with_unit_curvature
 GROWTH, FEW_STRAYS = 3, 256  # a step is refused if it would grow the band by more than both
 WIDENING = 8.0  # of a band on which no weights meet the dual's equation
 SPREADING = 2.0  # of a band from which terms have strayed
+PLAIN_CALLS = 2  # before that, for dense terms with a penalty, which seldom stray more often
 RELEASE, STRAY_SHARE = 10.0, 1 / 8  # the damping falls by the first, if fewer than the second stray
 MASS_SLACK = 1e-9  # the room that they need for that
 # A step that the band may not bound is damped by this share of the hinges' average curvature.
@@ -61,6 +62,7 @@ class Programs:
         # The band can bound one free variable, such as an intercept, by its weights alone.
         n_flat = np.count_nonzero(search.problem.curvature[: search.n_free] == 0)
         self._is_linear = n_flat > 1
+        self._plain_calls = PLAIN_CALLS * (search.row_length is None and not self._is_linear)
         needs_damping = search.terms.curved or (self._is_linear and not self._holds_all)
         self._damping = DAMPING * needs_damping
         self._fallback = DAMPING  # the damping to take if an undamped step fails
@@ -92,10 +94,11 @@ class Programs:
         self._keep(x, found)
         if self._is_finished and not terms.curved and (self._is_linear or bounds.is_solved(0.0)):
             return False  # terms that tie would go on straying by their rounding
-        if found.strays and not terms.curved:
-            self._widen()
-            self._damping /= RELEASE if found.strays < STRAY_SHARE * len(self.members) else 1.0
         if found.strays:
+            self._plain_calls -= 1
+            if self._plain_calls < 0 and not terms.curved:
+                self._widen()
+                self._damping /= RELEASE if found.strays < STRAY_SHARE * len(self.members) else 1.0
             return True
         if terms.curved:
             self._adapt_damping(value)
