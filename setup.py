@@ -58,6 +58,7 @@ class BuildWithProbe(build_ext):
         for extension in self.extensions:
             extension.extra_compile_args = flags + compiling
             extension.extra_link_args = linking
+        self.parallel = self.parallel or 2  # an editable install would ignore it in setup.cfg
         super().build_extensions()
 
     def openmp_flags(self, flags, candidates):
