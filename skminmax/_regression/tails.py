@@ -44,7 +44,7 @@ class TailTargets(Targets):
                 return self._fit_of(problem, final, final.bounds.dual)
             return self._whitened(target, settings, result)
         fit = self._whitened(target, settings)
-        if not self._lacks_light_rows(fit.result):
+        if not self._has_uneven_weights(fit.result):
             return fit
         problem, result = self._scaled(self._scale(), target, settings)
         if not result.gap < fit.result.gap:
@@ -78,13 +78,13 @@ class TailTargets(Targets):
             result, dual = _unproven(result, Status.ILL_CONDITIONED, advice), None
         return self._fit_of(problem, result, dual)
 
-    def _lacks_light_rows(self, result: Result) -> bool:
+    def _has_uneven_weights(self, result: Result) -> bool:
         """Whether a whitened fit has fallen short where the weights are the likely cause."""
-        is_short = result.status in (Status.ROUNDING, Status.ILL_CONDITIONED, Status.STALLED)
-        is_short &= result.gap > result.bounds.eps and self._weighted.lightest < LIGHT_ROW
+        fell_short = result.status in (Status.ROUNDING, Status.ILL_CONDITIONED, Status.STALLED)
+        fell_short &= result.gap > result.bounds.eps and self._weighted.lightest < LIGHT_ROW
         is_plain = self._whitening is not None and self._whitening.extended is None
         may_scale = self._task.has_loss("absolute_error") and self._rows.in_memory() is not None
-        return is_short and is_plain and may_scale
+        return fell_short and is_plain and may_scale
 
     def _prefers_scaling(self) -> bool:
         task = self._task

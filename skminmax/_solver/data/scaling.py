@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from .arrays import EPSILON, Array, Matrix, norm, scaled_columns
+from .arrays import EPSILON, Array, Matrix, norm, scaled_columns, side_by_side
 from .block import Block
 from .coordinates import Coordinates
 from .frame import Frame, reject_non_finite
@@ -71,7 +71,7 @@ class Scaling(Coordinates):
             return np.hstack([points[:, self.columns], ones]) * self.units
         points = sp.csr_array(points)
         points = points if len(self.columns) == points.shape[1] else points[:, self.columns]
-        return scaled_columns(sp.hstack([points, sp.csr_array(ones)], format="csr"), self.units)
+        return scaled_columns(side_by_side([points, ones]), self.units)
 
     def slopes_of(self, functions: Matrix) -> Matrix:
         slopes = sp.csr_array(functions @ self.basis)

@@ -191,7 +191,8 @@ def test_an_interrupted_solve_says_so(solve):
 @pytest.mark.parametrize("is_stored", [False, True])
 @pytest.mark.parametrize("kind", ["band", "random", "arrow"])
 def test_a_sparse_factor_solves_the_normal_equations(kind, is_stored, monkeypatch):
-    monkeypatch.setattr("skminmax._solver.qp.normal.PLACES_PER_ENTRY", np.inf if is_stored else 0)
+    if is_stored:
+        monkeypatch.setattr("skminmax._solver.qp.normal.PLACES_PER_ENTRY", np.inf)
     rng, n = np.random.default_rng(0), 700
     rows = {
         "band": sp.diags_array([1.0, -2, 3], offsets=[0, 3, 7], shape=(n, n)),

@@ -187,11 +187,13 @@ class BandOracle(Oracle):
         count, is_linear = search.n_terms / search.copies, not search.problem.curvature.any()
         if search.copies > 1 and count * d <= TIED_ENTRIES:
             return True
-        if search.row_length is None or search.terms.threshold and not is_linear:
+        if search.row_length is None or (search.terms.threshold and not is_linear):
             return False
         is_short = search.row_length < LONG_ROW
         is_few = count <= TERMS_PER_COLUMN[is_short] * d
-        return self._is_wide or is_few if is_linear else is_short and is_few
+        if is_linear:
+            return self._is_wide or is_few
+        return is_short and is_few
 
     @property
     def _is_tied(self) -> bool:

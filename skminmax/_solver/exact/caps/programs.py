@@ -20,10 +20,10 @@ from .steps import term_hessian, with_unit_curvature
 
 GROWTH, FEW_STRAYS = 3, 256  # a step is refused if it would grow the band by more than both
 WIDENING = 8.0  # of a band on which no weights meet the dual's equation
-SPREADING = 2.0  # of a band from which terms have strayed
-PLAIN_CALLS = 2  # before that, for dense terms with a penalty, which seldom stray more often
-RELEASE, STRAY_SHARE = 10.0, 1 / 8  # the damping falls by the first, if fewer than the second stray
 MASS_SLACK = 1e-9  # the room that they need for that
+STRAY_WIDENING = 2.0  # of a band from which terms have strayed
+WIDENING_DELAY = 2  # calls, for dense terms with a penalty, which seldom stray more often
+DECREASE, STRAY_SHARE = 10.0, 1 / 8  # of the damping, if a smaller share of the members strayed
 # A step that the band may not bound is damped by this share of the hinges' average curvature.
 DAMPING, DAMPING_FACTOR = 0.03, 30.0
 LEAST_DAMPING, MOST_DAMPING = 1e-12, 1e6
@@ -62,7 +62,7 @@ class Programs:
         # The band can bound one free variable, such as an intercept, by its weights alone.
         n_flat = np.count_nonzero(search.problem.curvature[: search.n_free] == 0)
         self._is_linear = n_flat > 1
-        self._plain_calls = PLAIN_CALLS * (search.row_length is None and not self._is_linear)
+        self._delay = WIDENING_DELAY * (search.row_length is None and not self._is_linear)
         needs_damping = search.terms.curved or (self._is_linear and not self._holds_all)
         self._damping = DAMPING * needs_damping
         self._fallback = DAMPING  # the damping to take if an undamped step fails
@@ -95,10 +95,11 @@ class Programs:
         if self._is_finished and not terms.curved and (self._is_linear or bounds.is_solved(0.0)):
             return False  # terms that tie would go on straying by their rounding
         if found.strays:
-            self._plain_calls -= 1
-            if self._plain_calls < 0 and not terms.curved:
+            self._delay -= 1
+            if self._delay < 0 and not terms.curved:
                 self._widen()
-                self._damping /= RELEASE if found.strays < STRAY_SHARE * len(self.members) else 1.0
+                if found.strays < STRAY_SHARE * len(self.members):
+                    self._damping /= DECREASE
             return True
         if terms.curved:
             self._adapt_damping(value)
@@ -149,14 +150,14 @@ class Programs:
 
     def _widen(self) -> None:
         """Take in the terms near their kink at `x`, which would else stray a few at a time."""
-        search, self._width = self._search, SPREADING * self._width
+        search, self._width = self._search, STRAY_WIDENING * self._width
         band = Band(self.x, self._width, self.band.keys)
         limit: float = GROWTH * len(self.members) + FEW_STRAYS
         if self._is_linear and 2 * limit > search.n_terms and search.rows.in_memory() is not None:
             band, limit, self._damping = Band(self.x, math.inf), math.inf, 0.0
         found = gather(search.rows, search.terms, band, self.x, limit)
         if found.members is None:
-            self._width /= SPREADING**1.5
+            self._width /= STRAY_WIDENING**1.5
         else:
             self.band = band
             self._keep(self.x, found)
